@@ -1,0 +1,22 @@
+# shellcheck shell=bash disable=SC2034  # The scripts that source this file use its lists.
+# The Debian packages that each job needs.
+
+# The command and the libraries.
+product_packages=(g++ cmake ninja-build libcli11-dev)
+
+# Configuring and compiling the tests and the benchmark.
+development_packages=(
+  "${product_packages[@]}"
+  doctest-dev nlohmann-json3-dev libnsync-dev libabsl-dev libtbb-dev
+)
+
+# Programs and libraries that the tests run.
+test_packages=(
+  "${development_packages[@]}"
+  python3 default-jdk-headless zstd git memcached
+  libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
+  musl-tools
+)
+
+conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
+lint_packages=("${development_packages[@]}" clang-format clang-tidy shellcheck)
