@@ -1,0 +1,29 @@
+find_package(absl REQUIRED)
+find_package(CLI11 REQUIRED)
+find_package(nlohmann_json REQUIRED)
+find_package(TBB REQUIRED)
+find_library(NSYNC_LIBRARY nsync_cpp REQUIRED)
+
+file(GLOB families CONFIGURE_DEPENDS families/*.cpp)
+add_executable(spinpark-bench
+  catalog.cpp json.cpp machine.cpp main.cpp report.cpp results.cpp rounds.cpp sample_process.cpp
+  trial.cpp work.cpp ${families})
+target_include_directories(spinpark-bench PRIVATE .)
+target_compile_definitions(spinpark-bench PRIVATE
+  SPINPARK_BENCH_BUILD="${PROJECT_VERSION}, ${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}, $<CONFIG>"
+  SPINPARK_BENCH_PRELOAD="../lib/libspinpark-preload.so")
+target_link_libraries(spinpark-bench PRIVATE
+  spinpark_locks absl::synchronization CLI11::CLI11 nlohmann_json::nlohmann_json TBB::tbb
+  ${NSYNC_LIBRARY} Threads::Threads)
+if(TARGET spinpark-preload)
+  add_dependencies(spinpark-bench spinpark-preload)
+endif()
+
+# These measure nothing, and optimizing their libraries' templates would double the build time.
+set_source_files_properties(json.cpp main.cpp PROPERTIES COMPILE_OPTIONS "-O0;-g1")
+
+# A family that needs more libraries names them in a .cmake file beside its source.
+file(GLOB family_settings CONFIGURE_DEPENDS families/*.cmake)
+foreach(settings IN LISTS family_settings)
+  include(${settings})
+endforeach()

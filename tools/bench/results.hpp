@@ -1,0 +1,50 @@
+// The samples of a run, and the statistics drawn from them.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "catalog.hpp"
+
+namespace bench {
+
+struct contestant_result {
+  std::string name;
+  std::vector<sample> samples;  // One a round.
+  std::string failure;          // Empty unless a sample failed, which voids the others.
+};
+
+struct workload_result {
+  workload_info info;
+  std::vector<contestant_result> contestants;
+};
+
+struct results {
+  std::map<std::string, std::string> machine;
+  int rounds = 0;
+  double seconds = 0;
+  std::vector<workload_result> workloads;
+};
+
+// Of one metric over the rounds.
+struct summary {
+  double median = 0;
+  double lower_quartile = 0;
+  double upper_quartile = 0;
+};
+
+// Empty if the contestant failed or does not report the metric.
+std::optional<summary> summarize(const contestant_result& entrant, const std::string& metric);
+
+const contestant_result* find_contestant(const workload_result& row, const std::string& name);
+
+// Empty if what the target needs was not run, or failed.
+std::optional<double> measured_value(const workload_result& row, const target& goal);
+
+inline bool meets(const target& goal, double value) {
+  return goal.at_most ? value <= goal.bound : value >= goal.bound;
+}
+
+}  // namespace bench
