@@ -1,0 +1,98 @@
+// Keeps a queue moving when a waiter in it stops running: in a signal handler, under a debugger,
+// or for good after a fork or an asynchronous cancellation.
+//
+// A queued thread sleeps for one period at a time. If in a whole period the front did nothing, and
+// nobody has asked to be woken by the next release, the first waiter becomes a suspect. If it then
+// shows no pulse, it is marked and its successor contends in its place. A wrong guess costs only
+// the order of the two. A waiter with a successor leaves this to it, so a long queue stays asleep.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include <spinpark/detail/statistics.hpp>
+#include <spinpark/detail/wait_queue.hpp>
+
+namespace spinpark::detail {
+
+class stall_patrol {
+ public:
+  // The longest delay is two periods and a grace, with one more grace if several have stalled.
+  static constexpr nanoseconds period = 25 * millisecond;
+  static constexpr nanoseconds grace = 15 * millisecond;
+  // Matters only when the last waiter has stalled too.
+  static constexpr nanoseconds dozing_period = 2 * second;
+
+  explicit stall_patrol(wait_queue& queue) noexcept : queue_(queue) { begin_round(); }
+
+  // Whether this waiter has done its share, and may leave the patrol to a successor.
+  [[nodiscard]] bool may_doze() const noexcept { return all_was_well_; }
+
+  [[nodiscard]] nanoseconds time_to_next_look() const noexcept {
+    return std::max<nanoseconds>(next_look_ - now(), 0);
+  }
+
+  // Call after every sleep. `release_will_wake` is whether the lock's word has a sleep bit.
+  void look(wait_node& own, bool release_will_wake) noexcept {
+    if (now() < next_look_) return;
+    if (suspect_ != nullptr) {
+      judge_suspect(own);
+    } else if (!release_will_wake && queue_.front_activity.read() == activity_) {
+      passed_one_ = false;
+      suspect_first(own);
+    }
+    all_was_well_ = suspect_ == nullptr;
+    begin_round();
+  }
+
+ private:
+  void begin_round() noexcept {
+    activity_ = queue_.front_activity.read();
+    next_look_ = now() + (suspect_ != nullptr ? grace : period);
+  }
+
+  wait_node* first_ahead_of(wait_node& own) const noexcept {
+    wait_node* first = nullptr;
+    queue_.walk(own.previous.load(), [&](wait_node& node) { first = &node; });
+    return first;
+  }
+
+  void suspect_first(wait_node& own) noexcept {
+    suspect_ = first_ahead_of(own);
+    if (suspect_ != nullptr) pulse_ = suspect_->pulse.load(std::memory_order_relaxed);
+  }
+
+  // Passing only the first keeps the order of the rest. If the next has stalled too, many may
+  // have, so all are passed at once.
+  void judge_suspect(wait_node& own) noexcept {
+    if (first_ahead_of(own) != suspect_ ||
+        suspect_->pulse.load(std::memory_order_relaxed) != pulse_) {
+      suspect_ = nullptr;
+      return;
+    }
+    count(event::stall);
+    queue_.end_reservation();
+    wait_node* const passed = suspect_;
+    passed->state.fetch_or(node_bit::stalled);
+    // Take the next one's pulse before it is woken, or its one beat could be missed.
+    suspect_first(own);
+    passed->rouse();
+    if (passed_one_) queue_.walk(own.previous.load(), pass);
+    passed_one_ = true;
+  }
+
+  static void pass(wait_node& node) noexcept {
+    node.state.fetch_or(node_bit::stalled);
+    node.rouse();
+  }
+
+  wait_queue& queue_;
+  nanoseconds next_look_ = 0;
+  wait_node* suspect_ = nullptr;
+  std::uint32_t pulse_ = 0;
+  std::uint8_t activity_ = 0;
+  bool passed_one_ = false;
+  bool all_was_well_ = false;
+};
+
+}  // namespace spinpark::detail

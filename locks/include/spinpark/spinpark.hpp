@@ -1,0 +1,5 @@
+// All of spinpark's C++ synchronization types.
+#pragma once
+
+#include <spinpark/condition_variable.hpp>
+#include <spinpark/mutex.hpp>

@@ -1,0 +1,31 @@
+// What the engine sets up once in each program or library that contains it. Locks work before
+// this has run; they only do not spin.
+#pragma once
+
+#include <pthread.h>
+#include <atomic>
+
+#include <spinpark/detail/cpu_allowance.hpp>
+#include <spinpark/detail/node_pool.hpp>
+
+namespace spinpark::detail {
+
+inline std::atomic<bool> spinning_allowed{false};
+
+inline bool may_spin() noexcept { return spinning_allowed.load(std::memory_order_relaxed); }
+
+// In a fork child, the parent's waiters are still linked but will never run. Marking them lets the
+// child pass them at once. It is only a hint: after a fork that runs no handlers they are found
+// as stalled, and a live waiter marked by mistake is still woken.
+inline void mark_orphans() noexcept {
+  process_nodes.for_each_in_use([](wait_node& node) { node.state.fetch_or(node_bit::orphan); });
+}
+
+inline bool prepare_process() noexcept {
+  spinning_allowed.store(has_two_cpus(), std::memory_order_relaxed);
+  return pthread_atfork(nullptr, nullptr, mark_orphans) == 0;
+}
+
+[[gnu::used]] inline const bool process_is_prepared = prepare_process();
+
+}  // namespace spinpark::detail

@@ -1,0 +1,88 @@
+// A waiter's place in a lock's queue or a condition's list.
+//
+// Nodes are never unmapped, and every field is atomic. So a stale pointer may be read through, and
+// may set a bit marked "anyone" below: the worst that follows is a spurious wake-up, a retry, or
+// one waiter served out of turn.
+#pragma once
+
+#include <cstdint>
+
+#include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/waiter.hpp>
+
+namespace spinpark::detail {
+
+// The bits of wait_node::state, beside thread_asleep and fiber_asleep, with who sets each.
+// The "watcher" sleeps on the state: the successor in a queue, the node's own waiter in a list.
+namespace node_bit {
+
+// In a lock's queue.
+inline constexpr std::uint32_t gone = 1U << 0;      // Owner: it has left; the successor recycles.
+inline constexpr std::uint32_t detached = 1U << 3;  // Successor: it has left; the owner recycles.
+inline constexpr std::uint32_t bereft = 1U << 4;    // Anyone: this may be the tail again.
+inline constexpr std::uint32_t stalled = 1U << 5;   // Anyone: the successor should stop waiting.
+inline constexpr std::uint32_t dozing = 1U << 6;    // Successor: it is not looking for stalls.
+inline constexpr std::uint32_t shared = 1U << 7;    // Owner: it waits in shared mode.
+
+// In a condition's list. `chosen` and `leaving` exclude each other.
+inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
+inline constexpr std::uint32_t signalled = 1U << 9;  // Signaller: it is done with the node.
+inline constexpr std::uint32_t leaving = 1U << 10;   // Owner: it will unlink itself.
+inline constexpr std::uint32_t standby = 1U << 11;   // Anyone: `covers` may not use its signal.
+inline constexpr std::uint32_t recalled = 1U << 12;  // Anyone: wake as if signalled.
+
+// In either.
+inline constexpr std::uint32_t moved = 1U << 13;   // Waker: the watcher may sleep on the mutex.
+inline constexpr std::uint32_t orphan = 1U << 14;  // Fork child: the owner stayed in the parent.
+
+}  // namespace node_bit
+
+struct alignas(64) wait_node {
+  futex_word state{0};
+  // Advances when the owner shows that it is running, and when the node is recycled.
+  atomic<std::uint32_t> pulse{0};
+  // The queue or list that the node was taken for; null while it is free.
+  atomic<const void*> home{nullptr};
+  atomic<std::uintptr_t> waiter_id{0};
+  atomic<wait_node*> previous{nullptr};
+
+  // Conditions only.
+  atomic<wait_node*> next{nullptr};
+  atomic<void*> lock{nullptr};  // What the waiter takes next; the signaller knows its type.
+  atomic<wait_node*> covers{nullptr};
+  atomic<std::uint32_t> covered_pulse{0};
+  atomic<std::uint32_t> start_microseconds{0};  // Wraps; only differences are used.
+
+  // One thread at a time calls this, so it needs no read-modify-write.
+  void beat() noexcept {
+    pulse.store(pulse.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
+  }
+
+  // False for an orphan, whose `lock` may have been freed.
+  [[nodiscard]] bool has_sleeping_thread() const noexcept {
+    return (state.load() & (anyone_asleep | node_bit::orphan)) == thread_asleep;
+  }
+
+  // Makes the watcher look again. Returns false if it claimed to be asleep and was not.
+  bool rouse() noexcept {
+    const std::uint32_t seen = state.fetch_and(~(anyone_asleep | node_bit::dozing));
+    return (seen & anyone_asleep) == 0 || unpark(&state, seen, all_sleepers) > 0;
+  }
+
+  // If a thread sleeps here, moves it on to `word` without waking it, and says whether one was
+  // moved. The caller must keep the node from being recycled meanwhile, or the sleeper could be
+  // another lock's. The bits change first, so a thread on its way to sleep looks again.
+  bool move_watcher_to(const futex_word& word) noexcept {
+    std::uint32_t seen = state.load();
+    std::uint32_t marked = 0;
+    do {
+      if ((seen & anyone_asleep) != thread_asleep) return false;
+      marked = (seen & ~thread_asleep) | node_bit::moved;
+    } while (!state.compare_exchange_weak(seen, marked));
+    if (futex_requeue(state, marked, word)) return true;
+    state.fetch_or(thread_asleep);  // A stray bit may have failed the call and left it here.
+    return false;
+  }
+};
+
+}  // namespace spinpark::detail
