@@ -1,0 +1,81 @@
+// C11's mtx_* and cnd_*. In glibc they are the pthread objects under other names, but its own
+// versions call the pthread functions internally, where we cannot step in.
+#include <threads.h>
+#include <cerrno>
+
+#include "entry_points.hpp"
+
+namespace {
+
+static_assert(sizeof(mtx_t) == sizeof(pthread_mutex_t) && sizeof(cnd_t) == sizeof(pthread_cond_t));
+
+pthread_mutex_t* posix(mtx_t* mutex) { return reinterpret_cast<pthread_mutex_t*>(mutex); }
+pthread_cond_t* posix(cnd_t* condition) { return reinterpret_cast<pthread_cond_t*>(condition); }
+
+int c11_result(int error) {
+  switch (error) {
+    case 0: return thrd_success;
+    case EBUSY: return thrd_busy;
+    case ETIMEDOUT: return thrd_timedout;
+    case ENOMEM: return thrd_nomem;
+    default: return thrd_error;
+  }
+}
+
+}  // namespace
+
+SPINPARK_ENTRY int spinpark_mtx_init(mtx_t* mutex, int type) {
+  const bool is_recursive = (type & ~mtx_timed) == mtx_recursive;
+  pthread_mutexattr_t attributes;
+  pthread_mutexattr_init(&attributes);
+  pthread_mutexattr_settype(&attributes,
+                            is_recursive ? PTHREAD_MUTEX_RECURSIVE : PTHREAD_MUTEX_NORMAL);
+  return c11_result(spinpark_pthread_mutex_init(posix(mutex), &attributes));
+}
+SPINPARK_ENTRY void spinpark_mtx_destroy(mtx_t* mutex) {
+  spinpark_pthread_mutex_destroy(posix(mutex));
+}
+SPINPARK_ENTRY int spinpark_mtx_lock(mtx_t* mutex) {
+  return c11_result(spinpark_pthread_mutex_lock(posix(mutex)));
+}
+SPINPARK_ENTRY int spinpark_mtx_trylock(mtx_t* mutex) {
+  return c11_result(spinpark_pthread_mutex_trylock(posix(mutex)));
+}
+SPINPARK_ENTRY int spinpark_mtx_timedlock(mtx_t* mutex, const timespec* when) {
+  return c11_result(spinpark_pthread_mutex_timedlock(posix(mutex), when));
+}
+SPINPARK_ENTRY int spinpark_mtx_unlock(mtx_t* mutex) {
+  return c11_result(spinpark_pthread_mutex_unlock(posix(mutex)));
+}
+
+SPINPARK_ENTRY int spinpark_cnd_init(cnd_t* condition) {
+  return c11_result(spinpark_pthread_cond_init(posix(condition), nullptr));
+}
+SPINPARK_ENTRY void spinpark_cnd_destroy(cnd_t* condition) {
+  spinpark_pthread_cond_destroy(posix(condition));
+}
+SPINPARK_ENTRY int spinpark_cnd_signal(cnd_t* condition) {
+  return c11_result(spinpark_pthread_cond_signal(posix(condition)));
+}
+SPINPARK_ENTRY int spinpark_cnd_broadcast(cnd_t* condition) {
+  return c11_result(spinpark_pthread_cond_broadcast(posix(condition)));
+}
+SPINPARK_ENTRY int spinpark_cnd_wait(cnd_t* condition, mtx_t* mutex) {
+  return c11_result(spinpark_pthread_cond_wait(posix(condition), posix(mutex)));
+}
+SPINPARK_ENTRY int spinpark_cnd_timedwait(cnd_t* condition, mtx_t* mutex, const timespec* when) {
+  return c11_result(spinpark_pthread_cond_timedwait(posix(condition), posix(mutex), when));
+}
+
+SPINPARK_EXPORT_MERGED(mtx_init, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(mtx_destroy, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(mtx_lock, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(mtx_trylock, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(mtx_timedlock, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(mtx_unlock, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_init, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_destroy, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_signal, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_broadcast, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_wait, "GLIBC_2.28");
+SPINPARK_EXPORT_MERGED(cnd_timedwait, "GLIBC_2.28");

@@ -1,0 +1,59 @@
+// A pthread_cond_t on our engine: our list in its first 24 bytes, and glibc's flags where they are.
+#pragma once
+
+#include <pthread.h>
+#include <array>
+#include <cstdint>
+#include <cstring>
+
+#include <spinpark/detail/condition_list.hpp>
+
+namespace spinpark::detail {
+
+class posix_condition {
+ public:
+  explicit posix_condition(pthread_cond_t* condition) noexcept
+      : fields_(*reinterpret_cast<layout*>(condition)) {}
+
+  [[nodiscard]] bool is_ours() const noexcept { return (flags() & process_shared) == 0; }
+
+  [[nodiscard]] clockid_t clock() const noexcept {
+    return (flags() & monotonic) != 0 ? CLOCK_MONOTONIC : CLOCK_REALTIME;
+  }
+
+  [[nodiscard]] condition_list& waiters() const noexcept { return fields_.waiters; }
+
+  // Returns false, and does nothing, if the attributes ask for one of glibc's.
+  static bool initialize(pthread_cond_t* condition, const pthread_condattr_t* attributes) noexcept {
+    // The attributes are one int, with the same two bits as the flags.
+    std::uint32_t wanted = 0;
+    if (attributes != nullptr) std::memcpy(&wanted, attributes, sizeof wanted);
+    if ((wanted & process_shared) != 0) return false;
+    std::memset(condition, 0, sizeof *condition);
+    condition->__data.__wrefs = wanted & monotonic;
+    return true;
+  }
+
+ private:
+  static constexpr std::uint32_t process_shared = 1;
+  static constexpr std::uint32_t monotonic = 2;
+
+  struct layout {
+    condition_list waiters;
+    std::array<atomic<std::uint32_t>, 6> glibc_words;
+  };
+  static_assert(sizeof(condition_list) == 24 && sizeof(layout) == sizeof(pthread_cond_t));
+  static_assert(offsetof(pthread_cond_t, __data.__wrefs) == 28 ||
+                offsetof(pthread_cond_t, __data.__wrefs) == 36);
+
+  // glibc's flags are at byte 36, or at 28 since 2.41 and in distributions' backports. In one of
+  // ours the other word is zero; in one of glibc's it can only add to a process-shared bit.
+  [[nodiscard]] std::uint32_t flags() const noexcept {
+    return fields_.glibc_words[1].load(std::memory_order_relaxed) |
+           fields_.glibc_words[3].load(std::memory_order_relaxed);
+  }
+
+  layout& fields_;
+};
+
+}  // namespace spinpark::detail

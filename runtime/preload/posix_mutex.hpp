@@ -1,0 +1,160 @@
+// A pthread_mutex_t on our engine. glibc's fields keep their meaning; the queue lives in __list,
+// which only robust mutexes use.
+#pragma once
+
+#include <pthread.h>
+#include <cerrno>
+
+#include <spinpark/detail/contention.hpp>
+#include <spinpark/detail/mutex_word.hpp>
+
+#include "settings.hpp"
+
+namespace spinpark::detail {
+
+inline bool is_supported_clock(clockid_t clock) noexcept {
+  return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC;
+}
+
+class posix_mutex {
+ public:
+  explicit posix_mutex(pthread_mutex_t* mutex) noexcept : fields_(mutex->__data) {}
+
+  // Any other bit means robust, priority-aware, process-shared, elided or destroyed.
+  static bool is_our_kind(int kind) noexcept { return (kind & ~(type_mask | never_elided)) == 0; }
+  [[nodiscard]] bool is_ours() const noexcept { return is_our_kind(kind()); }
+
+  // Ours, and of a type that does not care who holds it.
+  [[nodiscard]] bool is_plain() const noexcept {
+    const int type = kind() & ~never_elided;
+    return type == PTHREAD_MUTEX_NORMAL || type == PTHREAD_MUTEX_ADAPTIVE_NP;
+  }
+
+  [[nodiscard]] bool is_held_by_caller() const noexcept {
+    return __atomic_load_n(&fields_.__owner, __ATOMIC_RELAXED) == this_thread_id();
+  }
+
+  [[nodiscard]] bool caller_may_unlock() const noexcept {
+    if (is_plain()) return true;
+    return is_held_by_caller() && (is_recursive() || word().load(std::memory_order_relaxed) != 0);
+  }
+
+  [[nodiscard]] futex_word& word() const noexcept {
+    return reinterpret_cast<futex_word&>(fields_.__lock);
+  }
+
+  [[gnu::always_inline]] bool try_fast_lock() noexcept {
+    const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
+    if (offset == 0 || !is_plain() || !queue().admits_newcomer(fairness::bounded) ||
+        !take_mutex_word(word(), mutex_held)) [[unlikely]] {
+      return false;
+    }
+    record_owner(thread_id_at(offset));
+    ++fields_.__nusers;
+    return true;
+  }
+
+  // `when` is null for no deadline.
+  int lock(const timespec* when = nullptr, clockid_t clock = CLOCK_REALTIME) noexcept {
+    if (!is_plain() && is_held_by_caller()) return is_recursive() ? lock_again() : EDEADLK;
+    mutex_claim wanted(word(), /*tagged=*/false);
+    // As in glibc, a bad deadline is an error only if the caller would have to wait.
+    const bool is_invalid = when != nullptr && when->tv_sec >= 0 && !deadline::is_valid(*when);
+    const deadline until = when != nullptr && !is_invalid ? deadline::at(*when, clock) : deadline{};
+    // A free mutex never times out, whoever is queued for it.
+    if (!(!is_invalid && acquire(wanted, until)) && !wanted.try_take()) {
+      return is_invalid ? EINVAL : ETIMEDOUT;
+    }
+    record_first_hold();
+    ++fields_.__nusers;
+    return 0;
+  }
+
+  int try_lock() noexcept {
+    if (is_recursive() && is_held_by_caller()) return lock_again();
+    if (!mutex_claim(word(), /*tagged=*/false).try_take()) return EBUSY;
+    record_first_hold();
+    ++fields_.__nusers;
+    return 0;
+  }
+
+  [[gnu::always_inline]] void unlock_plain() noexcept {
+    --fields_.__nusers;
+    release();
+  }
+
+  int unlock() noexcept {
+    if (!caller_may_unlock()) return EPERM;
+    if (!is_recursive() || --fields_.__count == 0) unlock_plain();
+    return 0;
+  }
+
+  // A condition waiter stays a user, so that destroying the mutex fails. As in glibc, it gives up
+  // one level of a recursive hold, not all.
+  void unlock_for_wait() noexcept {
+    if (!is_recursive() || --fields_.__count == 0) release();
+  }
+
+  void lock_after_wait(std::uint32_t owed) noexcept {
+    if (is_recursive() && is_held_by_caller()) {
+      ++fields_.__count;
+      return;
+    }
+    mutex_claim wanted(word(), /*tagged=*/false, owed);
+    acquire(wanted, {});
+    record_first_hold();
+  }
+
+  int destroy() noexcept {
+    if (fields_.__nusers != 0) return EBUSY;
+    __atomic_store_n(&fields_.__kind, -1, __ATOMIC_RELAXED);
+    return 0;
+  }
+
+ private:
+  static constexpr int type_mask = 3;
+  static constexpr int never_elided = 512;  // Set by an explicit PTHREAD_MUTEX_NORMAL.
+
+  [[nodiscard]] int kind() const noexcept {
+    return __atomic_load_n(&fields_.__kind, __ATOMIC_RELAXED);
+  }
+  [[nodiscard]] bool is_recursive() const noexcept {
+    return (kind() & type_mask) == PTHREAD_MUTEX_RECURSIVE;
+  }
+
+  [[nodiscard]] wait_queue& queue() const noexcept {
+    static_assert(sizeof(wait_queue) <= sizeof fields_.__list);
+    return reinterpret_cast<wait_queue&>(fields_.__list);
+  }
+
+  bool acquire(mutex_claim& wanted, deadline until) noexcept {
+    const fairness order = lock_order();
+    return (queue().admits_newcomer(order) && wanted.try_take()) ||
+           lock_contended(queue(), wanted, order, {until});
+  }
+
+  void record_owner(pid_t owner) noexcept {
+    __atomic_store_n(&fields_.__owner, owner, __ATOMIC_RELAXED);
+    queue().acquisitions.advance();
+  }
+
+  void record_first_hold() noexcept {
+    if (is_recursive()) fields_.__count = 1;
+    record_owner(this_thread_id());
+  }
+
+  int lock_again() noexcept {
+    if (fields_.__count + 1 == 0) return EAGAIN;
+    ++fields_.__count;
+    return 0;
+  }
+
+  [[gnu::always_inline]] void release() noexcept {
+    __atomic_store_n(&fields_.__owner, 0, __ATOMIC_RELAXED);
+    release_mutex_word(word());
+  }
+
+  __pthread_mutex_s& fields_;
+};
+
+}  // namespace spinpark::detail

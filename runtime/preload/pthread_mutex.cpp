@@ -1,0 +1,115 @@
+// pthread_mutex_*: each call goes to our engine or, by the mutex's kind, on to glibc.
+#include <cstring>
+
+#include "entry_points.hpp"
+#include "forwarding.hpp"
+#include "posix_mutex.hpp"
+
+namespace spinpark::detail {
+namespace {
+
+using mutex_call = next_function<int(pthread_mutex_t*)>;
+
+constinit next_function<int(pthread_mutex_t*, const pthread_mutexattr_t*)> next_init{
+    "pthread_mutex_init"};
+constinit mutex_call next_destroy{"pthread_mutex_destroy"};
+constinit mutex_call next_lock{"pthread_mutex_lock"};
+constinit mutex_call next_trylock{"pthread_mutex_trylock"};
+constinit mutex_call next_unlock{"pthread_mutex_unlock"};
+constinit mutex_call next_consistent{"pthread_mutex_consistent"};
+constinit next_function<int(pthread_mutex_t*, const timespec*)> next_timedlock{
+    "pthread_mutex_timedlock"};
+constinit next_function<int(pthread_mutex_t*, clockid_t, const timespec*)> next_clocklock{
+    "pthread_mutex_clocklock"};
+constinit next_function<int(const pthread_mutex_t*, int*)> next_getprioceiling{
+    "pthread_mutex_getprioceiling"};
+constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
+    "pthread_mutex_setprioceiling"};
+
+[[gnu::constructor]] void resolve_mutex_functions() {
+  resolve_all(next_init, next_destroy, next_lock, next_trylock, next_unlock, next_consistent,
+              next_timedlock, next_clocklock, next_getprioceiling, next_setprioceiling);
+}
+
+// Apart, so that the fast paths need no stack frame.
+[[gnu::noinline]] int lock_any_kind(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock() : next_lock(mutex);
+}
+
+[[gnu::noinline]] int unlock_any_kind(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).unlock() : next_unlock(mutex);
+}
+
+}  // namespace
+}  // namespace spinpark::detail
+
+using namespace spinpark::detail;
+
+int spinpark_pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_t* attributes) {
+  // The attributes are one int: the kind, with high bits set for whatever is not ours.
+  int kind = PTHREAD_MUTEX_NORMAL;
+  if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
+  if (!posix_mutex::is_our_kind(kind)) return next_init(mutex, attributes);
+  std::memset(mutex, 0, sizeof *mutex);
+  mutex->__data.__kind = kind;
+  return 0;
+}
+
+int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).destroy() : next_destroy(mutex);
+}
+
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_lock(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).try_fast_lock() ? 0 : lock_any_kind(mutex);
+}
+
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {
+  if (!posix_mutex(mutex).is_plain()) [[unlikely]] {
+    return unlock_any_kind(mutex);
+  }
+  posix_mutex(mutex).unlock_plain();
+  return 0;
+}
+
+int spinpark_pthread_mutex_trylock(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).try_lock() : next_trylock(mutex);
+}
+
+int spinpark_pthread_mutex_timedlock(pthread_mutex_t* mutex, const timespec* when) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock(when) : next_timedlock(mutex, when);
+}
+
+SPINPARK_ENTRY int spinpark_pthread_mutex_clocklock(pthread_mutex_t* mutex, clockid_t clock,
+                                                    const timespec* when) {
+  if (!posix_mutex(mutex).is_ours()) return next_clocklock(mutex, clock, when);
+  return is_supported_clock(clock) ? posix_mutex(mutex).lock(when, clock) : EINVAL;
+}
+
+// These three mean something only for glibc's kinds, and it gives EINVAL for ours.
+
+SPINPARK_ENTRY int spinpark_pthread_mutex_consistent(pthread_mutex_t* mutex) {
+  return next_consistent(mutex);
+}
+
+SPINPARK_ENTRY int spinpark_pthread_mutex_getprioceiling(const pthread_mutex_t* mutex,
+                                                         int* ceiling) {
+  return next_getprioceiling(mutex, ceiling);
+}
+
+SPINPARK_ENTRY int spinpark_pthread_mutex_setprioceiling(pthread_mutex_t* mutex, int ceiling,
+                                                         int* old_ceiling) {
+  return next_setprioceiling(mutex, ceiling, old_ceiling);
+}
+
+SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_init);
+SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_destroy);
+SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_lock);
+SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_unlock);
+SPINPARK_EXPORT_MERGED(pthread_mutex_trylock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_OLD(pthread_mutex_trylock, __pthread_mutex_trylock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_mutex_timedlock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_mutex_clocklock, "GLIBC_2.30");
+SPINPARK_EXPORT_MERGED(pthread_mutex_consistent, SPINPARK_GLIBC_2_12);
+SPINPARK_EXPORT_OLD(pthread_mutex_consistent, pthread_mutex_consistent_np, SPINPARK_GLIBC_2_4);
+SPINPARK_EXPORT_MERGED(pthread_mutex_getprioceiling, SPINPARK_GLIBC_2_4);
+SPINPARK_EXPORT_MERGED(pthread_mutex_setprioceiling, SPINPARK_GLIBC_2_4);

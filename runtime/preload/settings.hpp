@@ -1,0 +1,35 @@
+// What the preload learns at start-up. Until then it runs, more slowly, on these defaults.
+#pragma once
+
+#include <sys/types.h>
+#include <atomic>
+#include <cstddef>
+
+#include <spinpark/detail/platform.hpp>
+#include <spinpark/fairness.hpp>
+
+namespace spinpark::detail {
+
+struct alignas(64) preload_settings {
+  // Where glibc keeps a thread's id, from the thread pointer; zero if unknown. Reading glibc's own
+  // copy keeps us in step with it through every kind of fork.
+  std::atomic<std::ptrdiff_t> thread_id_offset{0};
+  // The same while the fast path may be taken, else zero: one load answers both questions.
+  std::atomic<std::ptrdiff_t> fast_path_offset{0};
+  std::atomic<fairness> order{fairness::bounded};
+};
+
+inline constinit preload_settings settings;
+
+inline fairness lock_order() noexcept { return settings.order.load(std::memory_order_relaxed); }
+
+inline pid_t thread_id_at(std::ptrdiff_t offset) noexcept {
+  return *reinterpret_cast<const pid_t*>(thread_pointer() + static_cast<std::uintptr_t>(offset));
+}
+
+inline pid_t this_thread_id() noexcept {
+  const std::ptrdiff_t offset = settings.thread_id_offset.load(std::memory_order_relaxed);
+  return offset != 0 ? thread_id_at(offset) : static_cast<pid_t>(system_call(SYS_gettid));
+}
+
+}  // namespace spinpark::detail

@@ -1,0 +1,85 @@
+// The preload's constructor: reads the environment, and learns what it needs from libc.
+#include <algorithm>
+#include <cstdlib>
+#include <initializer_list>
+#include <string_view>
+
+#include <spinpark/detail/process.hpp>
+
+#include "exit_report.hpp"
+#include "loaded_symbols.hpp"
+#include "message.hpp"
+#include "settings.hpp"
+
+namespace spinpark::detail {
+namespace {
+
+std::string_view trimmed(std::string_view text) noexcept {
+  constexpr std::string_view blanks = " \t\r\n";
+  text.remove_prefix(std::min(text.find_first_not_of(blanks), text.size()));
+  text.remove_suffix(text.size() - (text.find_last_not_of(blanks) + 1));
+  return text;
+}
+
+// Not tolower(), which follows the program's locale.
+bool equals_in_any_case(std::string_view text, std::string_view lower) noexcept {
+  return std::equal(text.begin(), text.end(), lower.begin(), lower.end(),
+                    [](char given, char wanted) {
+                      return (given >= 'A' && given <= 'Z' ? given - 'A' + 'a' : given) == wanted;
+                    });
+}
+
+// The choice that the variable names. The first is the default.
+std::string_view read_choice(const char* variable,
+                             std::initializer_list<std::string_view> choices) noexcept {
+  const char* given = std::getenv(variable);  // NOLINT(concurrency-mt-unsafe): start-up.
+  std::string_view value = trimmed(given != nullptr ? given : "");
+  if (value.empty()) return *choices.begin();
+  for (const std::string_view choice : choices) {
+    if (equals_in_any_case(value, choice)) return choice;
+  }
+  constexpr std::size_t longest_quote = 80;
+  value.remove_suffix(value.size() - std::min(value.size(), longest_quote));
+  message line;
+  line << variable << "=\"" << value << "\" is not one of";
+  for (const std::string_view choice : choices) line << " " << choice;
+  (line << "; using " << *choices.begin()).write();
+  return *choices.begin();
+}
+
+// libc describes the field for debuggers as {bits, count, offset}. Trusted only if it gives our id.
+std::ptrdiff_t find_thread_id_offset() noexcept {
+  const auto* field = static_cast<const std::uint32_t*>(find_in_libc("_thread_db_pthread_tid"));
+  if (field == nullptr || field[0] != 32) return 0;
+  const auto offset = static_cast<std::ptrdiff_t>(thread_handle() + field[2] - thread_pointer());
+  return thread_id_at(offset) == system_call(SYS_gettid) ? offset : 0;
+}
+
+bool start() noexcept {
+  if (void* own_clock = find_in_libc("clock_gettime")) {
+    clock_reader.store(reinterpret_cast<int (*)(clockid_t, timespec*)>(own_clock));
+  }
+  const std::ptrdiff_t offset = find_thread_id_offset();
+  settings.thread_id_offset.store(offset);
+
+  const std::string_view policy = read_choice("SPINPARK_POLICY", {"adaptive", "fair", "park"});
+  if (policy == "park") spinning_allowed.store(false);
+  if (policy == "fair") {
+    settings.order.store(fairness::fifo);
+  } else {
+    settings.fast_path_offset.store(offset);
+  }
+
+  const std::string_view stats =
+      read_choice("SPINPARK_STATS", {"0", "1", "no", "yes", "off", "on", "false", "true"});
+  if (stats == "1" || stats == "yes" || stats == "on" || stats == "true") {
+    report_statistics_at_exit(policy);
+  }
+  return true;
+}
+
+// A variable, not a constructor function, so that it runs after process.hpp's own set-up.
+[[gnu::used]] const bool has_started = start();
+
+}  // namespace
+}  // namespace spinpark::detail
