@@ -15,7 +15,7 @@ test_packages=(
   "${development_packages[@]}"
   python3 default-jdk-headless zstd git memcached
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
-  musl-tools
+  musl-tools libcap2-bin
 )
 
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)

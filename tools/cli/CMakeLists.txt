@@ -1,0 +1,18 @@
+find_package(CLI11 REQUIRED)
+
+# Starting a program under the preload, for every subcommand that does so.
+add_library(spinpark_launch STATIC elf_file.cpp launch.cpp obstacle.cpp preload.cpp program.cpp)
+cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_LIBDIR BASE_DIRECTORY ${CMAKE_INSTALL_FULL_BINDIR}
+           OUTPUT_VARIABLE installed_library_folder)
+target_compile_definitions(spinpark_launch PRIVATE
+                           SPINPARK_INSTALLED_LIBRARY_FOLDER="${installed_library_folder}")
+
+add_executable(spinpark-cli main.cpp)
+set_target_properties(spinpark-cli PROPERTIES OUTPUT_NAME spinpark)
+target_compile_definitions(spinpark-cli PRIVATE SPINPARK_VERSION="${PROJECT_VERSION}")
+target_link_libraries(spinpark-cli PRIVATE spinpark_launch CLI11::CLI11)
+add_dependencies(spinpark-cli spinpark-preload)
+install(TARGETS spinpark-cli)
+
+# Optimizing CLI11 would be most of a first build's time, and it parses a few words.
+set_source_files_properties(main.cpp PROPERTIES COMPILE_OPTIONS "-O0;-U_FORTIFY_SOURCE")

@@ -1,0 +1,106 @@
+// The spinpark command's arguments. CLI11 is slow to compile, so only this file includes it.
+#include <CLI/CLI.hpp>
+#include <cstdio>
+
+#include "failure.hpp"
+#include "launch.hpp"
+
+namespace spinpark::cli {
+namespace {
+
+// Marks the subcommands whose options are followed by another program's command line.
+constexpr const char* launching_group = "Commands that start a program";
+
+class help_format : public CLI::Formatter {
+ public:
+  std::string make_usage(const CLI::App* app, std::string name) const override {
+    if (app->get_group() != launching_group) return Formatter::make_usage(app, std::move(name));
+    return "Usage: " + name + " [OPTIONS] [--] PROGRAM [ARGS...]\n";
+  }
+};
+
+bool takes_next_word(const CLI::App& subcommand, const std::string& word) {
+  const CLI::Option* option = subcommand.get_option_no_throw(word);
+  return option != nullptr && option->get_items_expected_min() > 0;
+}
+
+// Moves the program's command line out of `words`, so that CLI11 never sees it: it gives a meaning
+// to words such as `++` and `[a,b]` wherever they stand.
+command_line take_program(const CLI::App& app, command_line& words) {
+  const auto named = app.get_subcommands([&](const CLI::App* each) {
+    return !words.empty() && each->check_name(words[0]) && each->get_group() == launching_group;
+  });
+  if (named.empty()) return {};
+
+  auto word = words.begin() + 1;
+  while (word != words.end() && word->starts_with('-') && *word != "--") {
+    word += takes_next_word(*named.front(), *word) && word + 1 != words.end() ? 2 : 1;
+  }
+  command_line program(word != words.end() && *word == "--" ? word + 1 : word, words.end());
+  words.erase(word, words.end());
+  return program;
+}
+
+// The options that become the library's variables. One that is not given leaves its variable alone.
+void add_settings(CLI::App& subcommand, environment_changes& settings) {
+  subcommand
+      .add_option_function<std::string>(
+          "--policy", [&](const std::string& policy) { settings["SPINPARK_POLICY"] = policy; },
+          "adaptive (default), fair (first come, first served) or park (never spin)")
+      ->transform(CLI::IsMember({"adaptive", "fair", "park"}, CLI::ignore_case).description(""))
+      ->multi_option_policy(CLI::MultiOptionPolicy::TakeLast)
+      ->type_name("POLICY");
+  subcommand.add_flag_callback(
+      "--stats", [&] { settings["SPINPARK_STATS"] = "1"; },
+      "Print slow-path counts on stderr when the program exits");
+}
+
+[[noreturn]] void run(command_line program, environment_changes settings) {
+  if (program.empty()) {
+    throw failure(exit_status::usage, "run needs a program; see 'spinpark run --help'");
+  }
+  launch_plan plan = plan_launch(std::move(program), std::move(settings));
+  if (!plan.warning.empty()) std::fprintf(stderr, "spinpark: warning: %s\n", plan.warning.c_str());
+  execute(std::move(plan));
+}
+
+int dispatch(command_line words) {
+  CLI::App app("Runs unmodified programs on spin-then-park locks.", "spinpark");
+  app.formatter(std::make_shared<help_format>());
+  app.set_version_flag("--version", "spinpark " SPINPARK_VERSION);
+  app.require_subcommand(0, 1);
+
+  command_line program;
+  environment_changes settings;
+  CLI::App& run_command = *app.add_subcommand("run", "Run a program with the preload library");
+  run_command.group(launching_group)->callback([&] { run(program, settings); });
+  add_settings(run_command, settings);
+
+  program = take_program(app, words);
+  try {
+    app.parse(command_line(words.rbegin(), words.rend()));  // CLI11 takes them last first.
+  } catch (const CLI::Success& help_or_version) {
+    return app.exit(help_or_version);
+  } catch (const CLI::ParseError& error) {
+    const std::string chosen =
+        app.get_subcommands().empty() ? "" : app.get_subcommands().front()->get_name() + ' ';
+    throw failure(exit_status::usage, error.what() + ("; see 'spinpark " + chosen + "--help'"));
+  }
+  if (!app.get_subcommands().empty()) return 0;
+  std::fputs(app.help().c_str(), stderr);
+  return static_cast<int>(exit_status::usage);
+}
+
+}  // namespace
+}  // namespace spinpark::cli
+
+int main(int argc, char** argv) {
+  namespace cli = spinpark::cli;
+  try {
+    return cli::dispatch({argv + std::min(argc, 1), argv + argc});
+  } catch (const std::exception& error) {
+    std::fprintf(stderr, "spinpark: %s\n", error.what());
+    const auto* known = dynamic_cast<const cli::failure*>(&error);
+    return static_cast<int>(known != nullptr ? known->status : cli::exit_status::own_failure);
+  }
+}

@@ -1,0 +1,14 @@
+// Finding the preload library, and naming it in LD_PRELOAD.
+#pragma once
+
+#include <string>
+
+namespace spinpark::cli {
+
+// The absolute path of the library that was built or installed with this command.
+std::string find_preload_library();
+
+// The list `preloads` with `library` in place of any copy of it, or else at the end.
+std::string with_preload(const std::string& preloads, const std::string& library);
+
+}  // namespace spinpark::cli
