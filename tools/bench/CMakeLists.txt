@@ -15,9 +15,7 @@ target_compile_definitions(spinpark-bench PRIVATE
 target_link_libraries(spinpark-bench PRIVATE
   spinpark_locks absl::synchronization CLI11::CLI11 nlohmann_json::nlohmann_json TBB::tbb
   ${NSYNC_LIBRARY} Threads::Threads)
-if(TARGET spinpark-preload)
-  add_dependencies(spinpark-bench spinpark-preload)
-endif()
+add_dependencies(spinpark-bench spinpark-preload)
 
 # These measure nothing, and optimizing their libraries' templates would double the build time.
 set_source_files_properties(json.cpp main.cpp PROPERTIES COMPILE_OPTIONS "-O0;-g1")

@@ -9,10 +9,8 @@
 
 #include <condition_variable>
 #include <mutex>
-#include <utility>
-#if __has_include(<spinpark/spinpark.hpp>)
 #include <spinpark/spinpark.hpp>
-#endif
+#include <utility>
 
 #include "trial.hpp"
 
@@ -82,12 +80,10 @@ struct onetbb_locks {
   using condition = std::condition_variable_any;  // oneTBB has none of its own.
 };
 
-#if __has_include(<spinpark/spinpark.hpp>)
 struct spinpark_locks {
   using mutex = spinpark::mutex;
   using condition = spinpark::condition_variable;
 };
-#endif
 
 // `run(Locks{}, settings)` takes a sample. The preload runs the very code that glibc does.
 template <class Run>
@@ -96,15 +92,13 @@ std::vector<contestant> mutex_contestants(Run run) {
     return contestant{name, [=](const sample_settings& settings) { return run(locks, settings); },
                       preloaded};
   };
-  return {
-    enter(glibc_name, pthread_locks{}), enter("glibc-adaptive", adaptive_pthread_locks{}),
-        enter("nsync", nsync_locks{}), enter("abseil", abseil_locks{}),
-        enter("onetbb", onetbb_locks{}),
-#if __has_include(<spinpark/spinpark.hpp>)
-        enter("spinpark-linked", spinpark_locks{}),
-#endif
-        enter(preload_name, pthread_locks{}, true)
-  };
+  return {enter(glibc_name, pthread_locks{}),
+          enter("glibc-adaptive", adaptive_pthread_locks{}),
+          enter("nsync", nsync_locks{}),
+          enter("abseil", abseil_locks{}),
+          enter("onetbb", onetbb_locks{}),
+          enter("spinpark-linked", spinpark_locks{}),
+          enter(preload_name, pthread_locks{}, true)};
 }
 
 // A workload in which every library plays `play(Locks{}, trial)`, and the preload is to reach
