@@ -55,6 +55,17 @@ inline outcome reap(pid_t id, std::chrono::seconds limit = std::chrono::seconds(
   return result;
 }
 
+// Runs `body` in a copy of this process, which exits with 0 if it returns true. A failed assertion
+// there would not be counted.
+template <class Body>
+pid_t start_copy(const Body& body, pid_t (*make_copy)() = fork) {
+  const pid_t id = make_copy();
+  if (id < 0) throw std::system_error(errno, std::generic_category(), "fork");
+  if (id > 0) return id;
+  prctl(PR_SET_PDEATHSIG, SIGKILL);
+  _exit(body() ? 0 : 1);
+}
+
 // A standard stream of a child. Unlike a pipe it never fills, so nobody has to drain it.
 class memory_file {
  public:

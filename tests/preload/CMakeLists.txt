@@ -1,0 +1,26 @@
+# Black-box tests: nothing here links spinpark or includes its headers.
+add_executable(preload_guest guests/guest.cpp)
+target_link_libraries(preload_guest PRIVATE Threads::Threads)
+foreach(library IN ITEMS early_library forwarder locking_malloc)
+  add_library(${library} MODULE guests/${library}.cpp)
+  target_link_libraries(${library} PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
+endforeach()
+
+add_executable(preload_test
+  cancellation_test.cpp condition_test.cpp interface_test.cpp lifetime_test.cpp mutex_test.cpp
+  process_test.cpp queue_test.cpp)
+target_link_libraries(preload_test PRIVATE test_support ${CMAKE_DL_LIBS})
+target_compile_definitions(preload_test PRIVATE
+  PRELOAD_PATH="$<TARGET_FILE:spinpark-preload>"
+  GUEST_PATH="$<TARGET_FILE:preload_guest>"
+  EARLY_LIBRARY_PATH="$<TARGET_FILE:early_library>"
+  FORWARDER_PATH="$<TARGET_FILE:forwarder>"
+  LOCKING_MALLOC_PATH="$<TARGET_FILE:locking_malloc>"
+  READELF_PATH="${CMAKE_READELF}")
+add_dependencies(preload_test spinpark-preload preload_guest early_library forwarder locking_malloc)
+
+foreach(policy IN ITEMS adaptive fair park)
+  add_test(NAME preload_${policy} COMMAND preload_test)
+  set_tests_properties(preload_${policy} PROPERTIES
+    ENVIRONMENT "LD_PRELOAD=$<TARGET_FILE:spinpark-preload>;SPINPARK_POLICY=${policy}")
+endforeach()

@@ -1,0 +1,16 @@
+// A library that contends in its constructor and its destructor.
+#include <cstdio>
+
+#include "../workout.hpp"
+
+namespace {
+
+void report(const char* moment) {
+  const bool worked = test::workout().run() && test::use_forwarded_objects();
+  dprintf(STDOUT_FILENO, "%s %s\n", moment, worked ? "worked" : "failed");
+}
+
+[[gnu::constructor]] void on_load() { report("constructor"); }
+[[gnu::destructor]] void on_unload() { report("destructor"); }
+
+}  // namespace
