@@ -38,10 +38,6 @@ std::set<std::string> exports_of(const std::string& file) {
 }
 
 bool is_replaced(std::string_view name) {
-  // These serve only the kinds of mutex that stay with glibc.
-  for (const char* word : {"consistent", "prioceiling"}) {
-    if (name.find(word) != std::string_view::npos) return false;
-  }
   if (name.starts_with("__")) name.remove_prefix(2);
   return name.starts_with("pthread_mutex_") || name.starts_with("pthread_cond_") ||
          name.starts_with("mtx_") || name.starts_with("cnd_");

@@ -219,10 +219,11 @@ TEST_CASE("thousands of threads on small stacks wait on one mutex and one condit
 namespace {
 
 // Runs `body` in a child made by fork, and in one made by _Fork, which runs no fork handlers.
-void check_in_children(const std::function<bool()>& body) {
+void check_in_children(const std::function<bool()>& body, int line = __builtin_LINE()) {
+  CAPTURE(line);
   for (const auto make_child : {fork, _Fork}) {
     INFO(std::string(make_child == fork ? "fork" : "_Fork"));
-    CHECK(reap(start_copy(body, make_child), 10s).status == 0);
+    CHECK(reap(start_copy(body, make_child), 5s).status == 0);
   }
 }
 
