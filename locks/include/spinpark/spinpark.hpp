@@ -3,3 +3,4 @@
 
 #include <spinpark/condition_variable.hpp>
 #include <spinpark/mutex.hpp>
+#include <spinpark/spin_locks.hpp>

@@ -1,0 +1,54 @@
+// How a spin lock passes the time: it pauses for a while, then yields between looks, so that the
+// thread it waits for can have its CPU. With one usable CPU it yields from the start.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+
+#include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/process.hpp>
+#include <spinpark/detail/waiter.hpp>
+
+namespace spinpark::detail {
+
+// Looks after every pause.
+class steady_spin {
+ public:
+  void wait() noexcept {
+    if (pauses_left_ == 0) return yield_cpu();
+    --pauses_left_;
+    cpu_relax();
+  }
+
+ private:
+  // Several hand-offs between running threads, and about one context switch.
+  static constexpr unsigned pause_limit = 64;
+
+  unsigned pauses_left_ = may_spin() ? pause_limit : 0;
+};
+
+// Stays away for a random time below a doubling limit. At the last limit it yields as well.
+class backoff_spin {
+ public:
+  void wait() noexcept {
+    if (!may_spin()) return yield_cpu();
+    random_ = random_ * 6364136223846793005U + 1442695040888963407U;
+    for (auto pauses = 1 + ((random_ >> 40) & (limit_ - 1)); pauses > 0; --pauses) cpu_relax();
+    if (limit_ == last_limit) yield_cpu();
+    limit_ = std::min(2 * limit_, last_limit);
+  }
+
+ private:
+  static constexpr unsigned first_limit = 16;
+  static constexpr unsigned last_limit = 512;
+
+  unsigned limit_ = first_limit;
+  std::uint64_t random_ = waiter::current().id();  // Differs between rivals, to part them.
+};
+
+template <class Condition>
+void spin_until(Condition is_met) noexcept {
+  for (steady_spin spin; !is_met();) spin.wait();
+}
+
+}  // namespace spinpark::detail

@@ -1,0 +1,15 @@
+#pragma once
+
+#include <cstddef>
+
+#include <spinpark/detail/spin_lock.hpp>
+#include <spinpark/detail/ticket_queue.hpp>
+
+namespace spinpark {
+
+// Anderson's lock: up to Capacity waiters each spin on a cache line of their own. Any more share
+// those lines, which costs only speed. First come, first served.
+template <std::size_t Capacity = 16>
+class array_lock : public detail::spin_lock<detail::ticket_queue<Capacity, 64>> {};
+
+}  // namespace spinpark

@@ -1,0 +1,14 @@
+#pragma once
+
+#include <spinpark/detail/spin_flag.hpp>
+#include <spinpark/detail/spin_lock.hpp>
+
+namespace spinpark {
+
+// Test-and-test-and-set with randomized exponential backoff, which leaves the cache line with the
+// holder. Unfair.
+class backoff_lock : public detail::spin_lock<
+                         detail::spin_flag<detail::flag_probe::read_first, detail::backoff_spin>> {
+};
+
+}  // namespace spinpark

@@ -1,0 +1,14 @@
+#pragma once
+
+#include <spinpark/detail/clh_queue.hpp>
+#include <spinpark/detail/spin_lock.hpp>
+
+namespace spinpark {
+
+// Craig, Landin and Hagersten's lock: a waiter spins on its predecessor's node, and then recycles
+// it. First come, first served.
+class clh_lock
+    : public detail::spin_lock<detail::clh_queue<detail::pooled_nodes, detail::patience::endless>> {
+};
+
+}  // namespace spinpark

@@ -1,0 +1,13 @@
+#pragma once
+
+#include <spinpark/detail/clh_queue.hpp>
+#include <spinpark/detail/spin_lock.hpp>
+
+namespace spinpark {
+
+// A CLH lock whose waiters may give up, without waiting for any other thread. TimedLockable.
+// First come, first served.
+class clh_timeout_lock
+    : public detail::spin_lock<detail::clh_queue<detail::pooled_nodes, detail::patience::timed>> {};
+
+}  // namespace spinpark

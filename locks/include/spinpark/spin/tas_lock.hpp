@@ -1,0 +1,13 @@
+#pragma once
+
+#include <spinpark/detail/spin_flag.hpp>
+#include <spinpark/detail/spin_lock.hpp>
+
+namespace spinpark {
+
+// Test-and-set: every attempt writes the flag. Unfair.
+class tas_lock
+    : public detail::spin_lock<detail::spin_flag<detail::flag_probe::write, detail::steady_spin>> {
+};
+
+}  // namespace spinpark

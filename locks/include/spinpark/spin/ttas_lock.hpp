@@ -1,0 +1,12 @@
+#pragma once
+
+#include <spinpark/detail/spin_flag.hpp>
+#include <spinpark/detail/spin_lock.hpp>
+
+namespace spinpark {
+
+// Test-and-test-and-set: waiters read the flag, and write it only when it looks free. Unfair.
+class ttas_lock : public detail::spin_lock<
+                      detail::spin_flag<detail::flag_probe::read_first, detail::steady_spin>> {};
+
+}  // namespace spinpark
