@@ -3,6 +3,8 @@
 #include <sys/resource.h>
 
 #include <atomic>
+#include <csignal>
+#include <cstdio>
 #include <mutex>
 #include <new>
 #include <vector>
@@ -31,6 +33,7 @@ void check_idle(Lock& lock) {
 std::string abort_message(const test::task& misuse) {
   std::array<int, 2> ends{};
   REQUIRE(pipe(ends.data()) == 0);
+  std::fflush(nullptr);
   const pid_t child = fork();
   REQUIRE(child >= 0);
   if (child == 0) {

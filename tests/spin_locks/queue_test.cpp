@@ -41,11 +41,17 @@ class timed_waiter {
   template <class Lock>
   explicit timed_waiter(Lock& lock)
       : thread_(enqueue(lock, [&lock, this] {
-          own_jump = &jumped_;
+          own = this;
           took_lock_ = std::unique_lock(lock, 1h).owns_lock();
         })) {}
 
   void expire() { jumped_ = true; }
+
+  // Stops it between its last look at the queue and its decision to leave, until expire().
+  void stall() {
+    should_stall_ = true;
+    test::wait_until([&] { return stalled_.load(); });
+  }
 
   // Whether it got the lock.
   bool finish() {
@@ -61,14 +67,21 @@ class timed_waiter {
  private:
   static int read_clock(clockid_t clock, timespec* time) {
     const int result = clock_gettime(clock, time);
-    if (own_jump != nullptr && own_jump->load()) time->tv_sec += 86'400;
+    if (own == nullptr) return result;
+    if (own->should_stall_) {
+      own->stalled_ = true;
+      test::wait_until([] { return own->jumped_.load(); });
+    }
+    if (own->jumped_) time->tv_sec += 86'400;
     return result;
   }
 
-  static inline thread_local const std::atomic<bool>* own_jump = nullptr;
+  static inline thread_local timed_waiter* own = nullptr;
 
   const bool clock_is_hooked_ = (detail::clock_reader = read_clock) != nullptr;
   std::atomic<bool> jumped_ = false;
+  std::atomic<bool> should_stall_ = false;
+  std::atomic<bool> stalled_ = false;
   bool took_lock_ = false;
   std::thread thread_;
 };
@@ -226,6 +239,32 @@ TEST_CASE_TEMPLATE("a successor steps over abandoned nodes and reclaims them", L
   lock.unlock();
   CHECK(third.finish());
   CHECK_FALSE(lock.is_locked());
+  CHECK(nodes_in_use() == 0);
+}
+
+TEST_CASE_TEMPLATE("a release that races the last waiter's timeout is not lost", Lock,
+                   TIMED_LOCKS) {
+  Lock lock;
+  lock.lock();
+  timed_waiter waiter(lock);
+  waiter.stall();
+  lock.unlock();
+  CHECK(waiter.expire_and_finish());
+  CHECK_FALSE(lock.is_locked());
+  CHECK(nodes_in_use() == 0);
+}
+
+TEST_CASE_TEMPLATE("a last waiter does not leave an abandoned node as the tail", Lock,
+                   TIMED_LOCKS) {
+  Lock lock;
+  const std::lock_guard held(lock);
+  const auto holder = last_arrival(lock);
+  timed_waiter first(lock);
+  timed_waiter second(lock);
+  second.stall();
+  CHECK_FALSE(first.expire_and_finish());
+  CHECK_FALSE(second.expire_and_finish());
+  CHECK(last_arrival(lock) == holder);
   CHECK(nodes_in_use() == 0);
 }
 

@@ -91,9 +91,10 @@ class clh_queue {
     holder_ = mine;
   }
 
-  // With no node to be had, a waiter backs off until there is one or the lock is idle.
+  // With no node to be had, a waiter backs off until there is one or the lock is idle. It
+  // yields soon, since the waiter whose turn it is may need its CPU.
   [[gnu::noinline]] bool contend(deadline until) noexcept {
-    for (backoff_spin spin; !has_expired(until);) {
+    for (backoff_spin<8, 32> spin; !has_expired(until);) {
       if (wait_node* mine = nodes_.take(this)) return wait_in_queue(mine, until);
       spin.wait();
       if (try_acquire()) return true;

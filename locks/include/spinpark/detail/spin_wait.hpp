@@ -27,22 +27,21 @@ class steady_spin {
   unsigned pauses_left_ = may_spin() ? pause_limit : 0;
 };
 
-// Stays away for a random time below a doubling limit. At the last limit it yields as well.
+// Stays away for a random number of pauses, up to a limit that doubles. At the last limit it yields
+// as well.
+template <unsigned FirstLimit, unsigned LastLimit>
 class backoff_spin {
  public:
   void wait() noexcept {
     if (!may_spin()) return yield_cpu();
     random_ = random_ * 6364136223846793005U + 1442695040888963407U;
-    for (auto pauses = 1 + ((random_ >> 40) & (limit_ - 1)); pauses > 0; --pauses) cpu_relax();
-    if (limit_ == last_limit) yield_cpu();
-    limit_ = std::min(2 * limit_, last_limit);
+    for (auto pauses = 1 + ((random_ >> 32) * limit_ >> 32); pauses > 0; --pauses) cpu_relax();
+    if (limit_ == LastLimit) yield_cpu();
+    limit_ = std::min(2 * limit_, LastLimit);
   }
 
  private:
-  static constexpr unsigned first_limit = 16;
-  static constexpr unsigned last_limit = 512;
-
-  unsigned limit_ = first_limit;
+  unsigned limit_ = FirstLimit;
   std::uint64_t random_ = waiter::current().id();  // Differs between rivals, to part them.
 };
 
