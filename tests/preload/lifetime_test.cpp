@@ -219,8 +219,7 @@ TEST_CASE("thousands of threads on small stacks wait on one mutex and one condit
 namespace {
 
 // Runs `body` in a child made by fork, and in one made by _Fork, which runs no fork handlers.
-void check_in_children(const std::function<bool()>& body, int line = __builtin_LINE()) {
-  CAPTURE(line);
+void check_in_children(const std::function<bool()>& body) {
   for (const auto make_child : {fork, _Fork}) {
     INFO(std::string(make_child == fork ? "fork" : "_Fork"));
     CHECK(reap(start_copy(body, make_child), 5s).status == 0);
@@ -268,7 +267,7 @@ TEST_CASE("a fork child can unlock, relock and contend a mutex that had waiters"
   }
 }
 
-TEST_CASE("a fork child can use a condition that had waiters") {
+TEST_CASE("a fork child can initialize afresh a condition that had waiters") {
   token_box box;
   sleepers waiters;
   for (int count = 0; count < 3; ++count) waiters.emplace_back([&] { box.take(); });
@@ -276,9 +275,20 @@ TEST_CASE("a fork child can use a condition that had waiters") {
     return ours.init(&box.mutex, nullptr) == 0 && ours.cond_init(&box.condition, nullptr) == 0 &&
            signals_reach_new_waiters(box);
   });
-  // More than glibc allows: there the vanished waiters take signals, and block a destroy.
-  check_in_children([&] { return signals_reach_new_waiters(box); });
-  check_in_children([&] { return ours.cond_destroy(&box.condition) == 0; });
+  box.give(3);
+}
+
+// More than glibc allows: there the vanished waiters take signals, and block a destroy.
+TEST_CASE("a fork child can go on using, or destroy, a condition that had waiters") {
+  token_box box;
+  sleepers waiters;
+  for (int count = 0; count < 3; ++count) waiters.emplace_back([&] { box.take(); });
+  SUBCASE("use") {
+    check_in_children([&] { return signals_reach_new_waiters(box); });
+  }
+  SUBCASE("destroy") {
+    check_in_children([&] { return ours.cond_destroy(&box.condition) == 0; });
+  }
   box.give(3);
 }
 
