@@ -3,4 +3,5 @@
 
 #include <spinpark/condition_variable.hpp>
 #include <spinpark/mutex.hpp>
+#include <spinpark/shared_mutex.hpp>
 #include <spinpark/spin_locks.hpp>

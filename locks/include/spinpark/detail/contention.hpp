@@ -187,7 +187,10 @@ class contention {
   // A stop request stirs the word, but another sleeper on a mutex can restore its value before we
   // sleep. That is rare, so a long nap is enough to bound the delay.
   [[nodiscard]] deadline sleep_deadline() const noexcept {
-    return limit_.stop != nullptr ? limit_.until.within(second) : limit_.until;
+    nanoseconds nap = limit_.stop != nullptr ? second : end_of_time;
+    // A claim may also wait for something that no release announces.
+    if constexpr (requires { claim_.longest_sleep(); }) nap = std::min(nap, claim_.longest_sleep());
+    return nap != end_of_time ? limit_.until.within(nap) : limit_.until;
   }
 
   void reserve_turn() noexcept {

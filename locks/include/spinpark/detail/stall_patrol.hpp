@@ -45,6 +45,12 @@ class stall_patrol {
     begin_round();
   }
 
+  // Lets the waiter behind `node` act as first.
+  static void pass(wait_node& node) noexcept {
+    node.state.fetch_or(node_bit::stalled);
+    node.rouse();
+  }
+
  private:
   void begin_round() noexcept {
     activity_ = queue_.front_activity.read();
@@ -79,11 +85,6 @@ class stall_patrol {
     passed->rouse();
     if (passed_one_) queue_.walk(own.previous.load(), pass);
     passed_one_ = true;
-  }
-
-  static void pass(wait_node& node) noexcept {
-    node.state.fetch_or(node_bit::stalled);
-    node.rouse();
   }
 
   wait_queue& queue_;
