@@ -30,29 +30,35 @@ TEST_CASE("the fair policy admits waiters in order, and a holder that returns go
 }
 
 TEST_CASE("a thread that keeps re-taking a mutex does not starve a visitor") {
-  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-  std::atomic<int> holds{0};
-  std::atomic<bool> stop{false};
-  const sleeper greedy([&] {
-    while (!stop) {
-      ours.lock(&mutex);
-      ++holds;
-      nap(500us);
-      ours.unlock(&mutex);
+  // A batch thread does not preempt its waker. So on one CPU the visitor runs only while the holder
+  // naps, and never finds the mutex free by luck.
+  on_one_cpu([] {
+    const sched_param no_priority{};
+    CHECK(sched_setscheduler(0, SCHED_BATCH, &no_priority) == 0);
+    pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    std::atomic<int> holds{0};
+    std::atomic<bool> stop{false};
+    const sleeper greedy([&] {
+      while (!stop) {
+        ours.lock(&mutex);
+        ++holds;
+        nap(500us);
+        ours.unlock(&mutex);
+      }
+    });
+    std::array<int, 15> overtaken{};
+    for (int& count : overtaken) {
+      wait_until([&] { return owner_of(mutex) != 0; });
+      const int before = holds;
+      CHECK(ours.lock(&mutex) == 0);
+      count = holds - before;
+      CHECK(ours.unlock(&mutex) == 0);
     }
+    stop = true;
+    // The median, because a loaded machine may keep the visitor off its CPU now and then.
+    std::sort(overtaken.begin(), overtaken.end());
+    CHECK(overtaken[overtaken.size() / 2] <= 20);
   });
-  std::array<int, 15> overtaken{};
-  for (int& count : overtaken) {
-    wait_until([&] { return owner_of(mutex) != 0; });
-    const int before = holds;
-    CHECK(ours.lock(&mutex) == 0);
-    count = holds - before;
-    CHECK(ours.unlock(&mutex) == 0);
-  }
-  stop = true;
-  // The median, because a loaded machine may keep the visitor off its CPU now and then.
-  std::sort(overtaken.begin(), overtaken.end());
-  CHECK(overtaken[overtaken.size() / 2] <= 20);
 }
 
 TEST_CASE("any set of neighbours can time out together") {
