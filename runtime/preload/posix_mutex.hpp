@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <cerrno>
 
+#include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/contention.hpp>
 #include <spinpark/detail/mutex_word.hpp>
 
@@ -44,6 +45,7 @@ class posix_mutex {
   }
 
   [[gnu::always_inline]] bool try_fast_lock() noexcept {
+    prefetch_for_write(&word());
     const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
     if (offset == 0 || !is_plain() || !queue().admits_newcomer(fairness::bounded) ||
         !take_mutex_word(word(), mutex_held)) [[unlikely]] {
@@ -96,6 +98,7 @@ class posix_mutex {
   }
 
   void lock_after_wait(std::uint32_t owed) noexcept {
+    prefetch_for_write(&word());
     if (is_recursive() && is_held_by_caller()) {
       ++fields_.__count;
       return;

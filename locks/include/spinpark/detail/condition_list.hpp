@@ -11,6 +11,7 @@
 #include <algorithm>
 #include <cstdint>
 
+#include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/mutex_word.hpp>
 #include <spinpark/detail/node_pool.hpp>
 #include <spinpark/detail/spin_budget.hpp>
@@ -30,6 +31,10 @@ inline bool covered_waiter_is_idle(const wait_node& node) noexcept {
 
 // Zeroed memory is an empty list, and an empty list holds no pointer.
 class condition_list {
+  struct any_waiter {
+    bool operator()(const wait_node& /*node*/) const noexcept { return true; }
+  };
+
  public:
   // A waiter links itself before it releases its lock, so a signaller that has held that lock since
   // will see it. Acquire: pairs with unlink(), for a caller that goes on to destroy the condition.
@@ -39,10 +44,11 @@ class condition_list {
 
   // `before_wake(node)` runs once the condition is let go, while the waiter still cannot return.
   // It returns true if it has arranged the wake-up itself, by moving the sleeper.
-  template <class BeforeWake>
-  [[gnu::noinline]] void notify_one(BeforeWake before_wake) noexcept {
+  // `is_wanted(node)` runs under the list's lock, which keeps that waiter from returning.
+  template <class BeforeWake, class IsWanted = any_waiter>
+  [[gnu::noinline]] void notify_one(BeforeWake before_wake, IsWanted is_wanted = {}) noexcept {
     lock_.lock();
-    chosen_waiters chosen = choose(/*all=*/false);
+    chosen_waiters chosen = choose(/*all=*/false, is_wanted);
     wait_node* heir = first_waiting();
     lock_.unlock();
     while (wait_node* node = chosen.pop()) {
@@ -62,7 +68,7 @@ class condition_list {
   template <class BeforeWake>
   [[gnu::noinline]] void notify_all(BeforeWake before_wake) noexcept {
     lock_.lock();
-    chosen_waiters chosen = choose(/*all=*/true);
+    chosen_waiters chosen = choose(/*all=*/true, any_waiter());
     lock_.unlock();
     while (wait_node* node = chosen.pop()) deliver(*node, before_wake(*node));
   }
@@ -144,13 +150,17 @@ class condition_list {
   }
 
   // An orphan is signalled like any other, but does not count as the one.
-  chosen_waiters choose(bool all) noexcept {
+  template <class IsWanted>
+  chosen_waiters choose(bool all, IsWanted is_wanted) noexcept {
     chosen_waiters chosen;
     wait_node* next = first_.load(relaxed);
-    bool is_oldest = true;
+    const wait_node* oldest_sleeper = nullptr;
+    int woken = 0;
     while (wait_node* node = next) {
+      prefetch_for_write(node);
       next = node->next.load(relaxed);
       std::uint32_t state = node->state.load();
+      if ((state & node_bit::orphan) == 0 && !is_wanted(*node)) continue;
       while ((state & node_bit::leaving) == 0 &&
              !node->state.compare_exchange_weak(state, state | node_bit::chosen)) {
       }
@@ -158,16 +168,17 @@ class condition_list {
       unlink(*node);
       chosen.push(*node);
       if ((state & node_bit::orphan) != 0) continue;
-      if (is_oldest) spin_.record((state & anyone_asleep) == 0 || waited_briefly(*node));
-      is_oldest = false;
+      if (++woken == 1 && (state & anyone_asleep) != 0) oldest_sleeper = node;
       if (!all) break;
     }
+    if (woken != 0)
+      spin_.record(oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken));
     return chosen;
   }
 
-  static bool waited_briefly(const wait_node& node) noexcept {
+  static bool waited_briefly(const wait_node& node, int crowd) noexcept {
     const std::uint32_t waited = microsecond_stamp(now()) - node.start_microseconds.load(relaxed);
-    return waited * microsecond < condition_spin_budget::longest;
+    return condition_spin_budget::is_short(waited * microsecond, crowd);
   }
 
   // Returns whether the waiter is known to be on its way. The node may be recycled after this.

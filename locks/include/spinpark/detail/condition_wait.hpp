@@ -66,8 +66,6 @@ class condition_wait {
 
  private:
   static constexpr nanoseconds standby_period = 50 * millisecond;
-  // A lone waiter's signaller is probably running on another core, and about to signal.
-  static constexpr nanoseconds pause_before_yielding = 2 * microsecond;
 
   // With no memory there is no way to be signalled, but waking spuriously is allowed.
   template <class Sleep>
@@ -78,18 +76,10 @@ class condition_wait {
   }
 
   void spin(const wait_limit& limit) const noexcept {
-    const nanoseconds yield_from = has_company_ ? start_ : start_ + pause_before_yielding;
-    nanoseconds time = start_;
-    while ((node_->state.load(std::memory_order_relaxed) & node_bit::signalled) == 0 &&
-           time - start_ < condition_spin_budget::longest && !limit.is_reached()) {
-      if (time < yield_from) {
-        time = pause_for(time, 0);
-      } else if (process_yields.pays(time)) {
-        time = process_yields.yield(time);
-      } else {
-        return;
-      }
-    }
+    spin_for_event(start_, has_company_, [&] {
+      return (node_->state.load(std::memory_order_relaxed) & node_bit::signalled) != 0 ||
+             limit.is_reached();
+    });
   }
 
   template <class Sleep>

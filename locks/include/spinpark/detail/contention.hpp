@@ -13,6 +13,7 @@
 #include <cstdint>
 #include <optional>
 
+#include <spinpark/detail/lock_spin.hpp>
 #include <spinpark/detail/stall_patrol.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/wait_limit.hpp>
@@ -49,76 +50,55 @@ class contention {
       count(event::spun);
       return true;
     }
+    return finish(join_and_wait());
+  }
+
+  // For a waiter whose node is in the queue already.
+  bool acquire_queued(wait_node& node) { return finish(wait_in_queue(node)); }
+
+ private:
+  enum class outcome { taken, gave_up, passed_over };
+
+  // How long the first waiter lets newcomers go ahead.
+  static constexpr nanoseconds patience = 500 * microsecond;
+
+  // A waiter that was passed as stalled queues again, so that few ever sleep on the word.
+  bool finish(outcome result) {
+    while (result == outcome::passed_over) result = join_and_wait();
+    if (result == outcome::gave_up) count(event::timeout);
+    return result == outcome::taken;
+  }
+
+  outcome join_and_wait() {
     // Whoever sleeps on the word must not depend on a waiter that is deep in the queue.
     while (claim_.owes_wake()) {
-      if (claim_.try_take()) return true;
+      if (claim_.try_take()) return outcome::taken;
       claim_.prepare_sleep(self_.sleep_bit());
     }
-    if (limit_.is_reached()) return give_up();
+    if (limit_.is_reached()) return outcome::gave_up;
     wait_node* node =
         process_nodes.take(&queue_, self_.id(), claim_.is_shared() ? node_bit::shared : 0);
     if (node == nullptr) return contend_for_word(nullptr, /*spins_first=*/false);
     queue_.append(*node);
-    return acquire_queued(*node);
+    return wait_in_queue(*node);
   }
 
-  // For a waiter whose node is in the queue already.
-  bool acquire_queued(wait_node& node) {
+  outcome wait_in_queue(wait_node& node) {
     queue_place place(queue_, node);
-    // A newcomer that came straight to the front has only just spun.
-    const bool spins_first = place.advance() != nullptr || order_ == fairness::fifo;
-    if (!wait_to_be_first(place)) return give_up();
+    const bool is_first = place.advance() == nullptr;
+    // Those ahead may have come after our last try, and be waiting for what we will do next.
+    if (!is_first && order_ == fairness::barging && claim_.try_take()) return outcome::taken;
+    if (!wait_to_be_first(place)) return outcome::gave_up;
     if (place.was_moved()) claim_.note_woken(self_.sleep_bit());
-    if (!contend_for_word(&node, spins_first)) return false;
-    claim_.defer_successor(node);
-    return true;
-  }
-
- private:
-  // How long the first waiter lets newcomers go ahead.
-  static constexpr nanoseconds patience = 500 * microsecond;
-  static constexpr nanoseconds first_pause = 50;
-  static constexpr nanoseconds longest_pause = 400;
-  // A lock that is re-taken this often is better left on one core, since moving it and its data
-  // takes longer. Spinners then look seldom, and step in only when their time is up.
-  static constexpr nanoseconds hot_turnover = 100;
-  static constexpr nanoseconds hot_pause = 2 * microsecond;
-
-  static bool give_up() noexcept {
-    count(event::timeout);
-    return false;
+    // A newcomer that came straight to the front has only just spun.
+    const outcome result = contend_for_word(&node, !is_first || order_ == fairness::fifo);
+    if (result == outcome::taken) claim_.defer_successor(node);
+    return result;
   }
 
   bool spin(bool is_first) {
-    if (!may_spin() || limit_.is_reached()) return false;
-    const nanoseconds allowance = queue_.spin.allowance();
-    const nanoseconds start = now();
-    nanoseconds time = start;
-    nanoseconds pause = first_pause;
-    std::uint8_t acquisitions = queue_.acquisitions.read();
-    int last_tries = 8;
-    for (;;) {
-      time = pause_for(time, pause);
-      const bool is_reserved = !queue_.admits_newcomer(order_);
-      if (is_reserved && !is_first) return false;
-      const std::uint8_t latest = queue_.acquisitions.read();
-      const auto turns = static_cast<std::uint8_t>(latest - acquisitions);
-      acquisitions = latest;
-      const bool time_is_up = time - start >= allowance;
-      if (!time_is_up && !is_reserved && turns > 1 && turns * hot_turnover > pause) {
-        pause = std::min(4 * pause, hot_pause);
-        continue;
-      }
-      if (claim_.try_take()) {
-        queue_.spin.record_success(time - start);
-        return true;
-      }
-      // A lock that is changing hands is worth a few more tries; a holder that sits on it is not.
-      if (time_is_up && (turns == 0 || --last_tries == 0)) break;
-      pause = time_is_up ? first_pause : std::min(2 * pause, longest_pause);
-    }
-    queue_.spin.record_failure();
-    return false;
+    return may_spin() && !limit_.is_reached() &&
+           spin_for_lock(queue_, order_, is_first, [this] { return claim_.try_take(); });
   }
 
   // In strict order the second waiter is next for certain, so its spin is as good as the first's.
@@ -157,7 +137,7 @@ class contention {
   }
 
   // `node` is null when memory ran out. The word's own protocol is then enough.
-  bool contend_for_word(wait_node* node, bool spins_first) {
+  outcome contend_for_word(wait_node* node, bool spins_first) {
     // Runs on every way out, a throwing rule included.
     struct reservation_guard {
       wait_queue& queue;
@@ -168,14 +148,17 @@ class contention {
     for (;;) {
       if (node != nullptr) node->beat();
       queue_.front_activity.advance();
-      if (claim_.try_take()) return true;
+      if (claim_.try_take()) return outcome::taken;
+      if (node != nullptr && (node->state.load() & node_bit::stalled) != 0) {
+        return outcome::passed_over;
+      }
       if (spins_first) {
         if (now() - start >= patience) reserve_turn();
-        if (spin(/*is_first=*/true)) return true;
+        if (spin(/*is_first=*/true)) return outcome::taken;
       }
       const std::optional<std::uint32_t> expected = claim_.prepare_sleep(self_.sleep_bit());
       if (!expected) continue;
-      if (limit_.is_reached()) return give_up();
+      if (limit_.is_reached()) return outcome::gave_up;
       count(event::parked);
       if (self_.park(claim_.word(), *expected, sleep_deadline()) == sleep_end::woken) {
         claim_.note_woken(self_.sleep_bit());
@@ -196,7 +179,7 @@ class contention {
   void reserve_turn() noexcept {
     if (order_ != fairness::bounded || !queue_.admits_newcomer(order_)) return;
     count(event::handoff);
-    queue_.turn_reserved.store(true, std::memory_order_relaxed);
+    queue_.reserve_turn();
   }
 
   wait_queue& queue_;

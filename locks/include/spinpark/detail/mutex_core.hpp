@@ -1,13 +1,58 @@
 // A linked mutex: a wait queue and a mutex word in 16 bytes. The fairness comes with each call.
+//
+// Most mutexes never have a sleeper, and those are released with a plain store, at half the cost.
+// That would erase a sleep bit, so the first sleeper ends it for good, in two steps:
+//
+//   care_requested  Set by a waiter before it sleeps. The holder may already have read the flags,
+//                   so until the next step a sleeper only naps, and looks at the word again.
+//   care_promised   Set by a holder. Every later holder acquires the word after it, so each sees
+//                   the flag and releases with an exchange. Sleepers now rely on being woken.
+//
+// So a wake-up can be late by one nap, if the first sleeper arrives between a holder's two
+// instructions, but never lost. The preload cannot do this: glibc's lockers would not nap.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
+#include <optional>
 
 #include <spinpark/detail/annotations.hpp>
+#include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/contention.hpp>
 #include <spinpark/detail/mutex_word.hpp>
 
 namespace spinpark::detail {
+
+class linked_mutex_claim : public mutex_claim {
+ public:
+  linked_mutex_claim(wait_queue& queue, futex_word& word, std::uint32_t owed) noexcept
+      : mutex_claim(word, /*tagged=*/true, owed), queue_(queue) {}
+
+  // The flags are read first: a promise then covers the holder that the sleep bit is left for.
+  std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
+    if ((queue_.flags.load() & queue_flag::care_promised) != 0) {
+      nap_ = end_of_time;
+    } else {
+      queue_.flags.fetch_or(queue_flag::care_requested);
+      nap_ = std::min(2 * nap_, longest_nap);
+    }
+    return mutex_claim::prepare_sleep(sleep_bit);
+  }
+
+  [[nodiscard]] nanoseconds longest_sleep() const noexcept { return nap_; }
+
+  void defer_successor(wait_node& node) noexcept {
+    if (!queue_.has_flag(queue_flag::care_promised))
+      queue_.flags.fetch_or(queue_flag::care_promised);
+    mutex_claim::defer_successor(node);
+  }
+
+ private:
+  static constexpr nanoseconds longest_nap = second;
+
+  wait_queue& queue_;
+  nanoseconds nap_ = millisecond;
+};
 
 class mutex_core : sanitizer_lifetime {
  public:
@@ -22,26 +67,38 @@ class mutex_core : sanitizer_lifetime {
                              [&] { return take_unless_fifo_forbids(order); });
   }
 
-  bool lock_within(fairness order, const wait_limit& limit) noexcept {
+  // `owed` is for after a condition wait, which may leave the waiter owing the word a wake.
+  bool lock_within(fairness order, const wait_limit& limit, std::uint32_t owed = 0) noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/true, [&] {
-      return take_if_admitted(order) || wait_for_lock(order, &limit, 0) ||
+      return take_if_admitted(order, owed) || wait_for_lock(order, &limit, owed) ||
              take_unless_fifo_forbids(order);
     });
   }
 
-  // After a condition wait, which may leave the waiter owing the word a wake.
   void relock(fairness order, std::uint32_t owed) noexcept {
     annotated_acquire(this, hold::exclusive, /*may_fail=*/false, [&] {
-      return (queue_.admits_newcomer(order) && take(owed != 0 ? owed : mutex_held)) ||
-             wait_for_lock(order, nullptr, owed);
+      return take_if_admitted(order, owed) || wait_for_lock(order, nullptr, owed);
     });
   }
 
   [[gnu::always_inline]] void unlock() noexcept {
     abort_on_misuse([&] { return !is_held_by_caller_or_fiber(); },
                     "unlock of a mutex that this thread does not hold");
-    annotated_release(this, hold::exclusive, [&] { release_mutex_word(word_); });
+    annotated_release(this, hold::exclusive, [&] {
+      if (queue_.has_flag(queue_flag::care_requested | queue_flag::care_promised)) {
+        release_mutex_word(word_);
+      } else {
+        word_.store(0, std::memory_order_release);  // Pairs with take_mutex_word().
+      }
+    });
   }
+
+  // For a signaller: see wake_at_release(). A moved waiter does not nap, so it needs the promise.
+  bool adopt_sleeper(wait_node& node) noexcept {
+    return (queue_.flags.load() & queue_flag::care_promised) != 0 && wake_at_release(node, word_);
+  }
+
+  void stir() noexcept { stir_mutex_word(word_); }
 
   // A hint: another thread's tag can match, and a fiber's tag is that of a worker it once ran on.
   [[nodiscard]] bool seems_held_by_this_thread() const noexcept {
@@ -49,7 +106,6 @@ class mutex_core : sanitizer_lifetime {
     return word != 0 && (word & mutex_tag_mask) == this_thread_tag();
   }
 
-  [[nodiscard]] futex_word& word() noexcept { return word_; }
   [[nodiscard]] const wait_queue& queue() const noexcept { return queue_; }
 
  private:
@@ -66,8 +122,9 @@ class mutex_core : sanitizer_lifetime {
     return true;
   }
 
-  [[gnu::always_inline]] bool take_if_admitted(fairness order) noexcept {
-    return queue_.admits_newcomer(order) && take(mutex_held);
+  [[gnu::always_inline]] bool take_if_admitted(fairness order, std::uint32_t owed = 0) noexcept {
+    prefetch_for_write(&word_);
+    return queue_.admits_newcomer(order) && take(owed != 0 ? owed : mutex_held);
   }
 
   bool take_unless_fifo_forbids(fairness order) noexcept {
@@ -77,7 +134,7 @@ class mutex_core : sanitizer_lifetime {
 
   [[gnu::noinline]] bool wait_for_lock(fairness order, const wait_limit* limit,
                                        std::uint32_t owed) noexcept {
-    mutex_claim wanted(word_, /*tagged=*/true, owed);
+    linked_mutex_claim wanted(queue_, word_, owed);
     if (!lock_contended(queue_, wanted, order, limit != nullptr ? *limit : wait_limit{})) {
       return false;
     }
@@ -94,6 +151,11 @@ struct access {
   template <class Lock>
   static auto& core(Lock& lock) noexcept {
     return lock.core_;
+  }
+
+  template <class RecursiveLock>
+  static auto& depth(RecursiveLock& lock) noexcept {
+    return lock.depth_;
   }
 };
 

@@ -30,7 +30,7 @@ class writer_claim : public shared_claim<Link> {
     if (expected && (*expected & shared_bit::writer) == 0 && !has_reserved_) {
       has_reserved_ = true;
       count(event::handoff);
-      this->state_.queue().turn_reserved.store(true, std::memory_order_relaxed);
+      this->state_.queue().reserve_turn();
     }
     return expected;
   }

@@ -35,25 +35,42 @@ class activity_hint {
   atomic<std::uint8_t> count_{0};
 };
 
+// The bits of wait_queue::flags.
+namespace queue_flag {
+inline constexpr std::uint8_t turn_reserved = 1;   // By the first waiter: newcomers must queue.
+inline constexpr std::uint8_t care_requested = 2;  // These two are a linked mutex's:
+inline constexpr std::uint8_t care_promised = 4;   // see mutex_core.hpp.
+inline constexpr std::uint8_t one_spinner = 8;  // The rest count the newcomers that are spinning.
+}  // namespace queue_flag
+
 // Twelve bytes, all zero when new; a 32-bit state word fits in its tail padding.
 struct wait_queue {
   atomic<wait_node*> tail{nullptr};
-  atomic<bool> turn_reserved{false};  // Set by the first waiter, to send newcomers to the queue.
-  activity_hint acquisitions;         // Tells spinners how fast the lock turns over.
-  activity_hint front_activity;       // Tells the queue that its first waiter is running.
+  atomic<std::uint8_t> flags{0};
+  activity_hint acquisitions;    // Tells spinners how fast the lock turns over.
+  activity_hint front_activity;  // Tells the queue that its first waiter is running.
   lock_spin_budget spin;
 
   [[nodiscard]] bool is_empty() const noexcept {
     return tail.load(std::memory_order_relaxed) == nullptr;
   }
 
+  [[nodiscard]] bool has_flag(std::uint8_t bits) const noexcept {
+    return (flags.load(std::memory_order_relaxed) & bits) != 0;
+  }
+
   [[nodiscard]] bool admits_newcomer(fairness order) const noexcept {
-    return order == fairness::fifo ? is_empty() : !turn_reserved.load(std::memory_order_relaxed);
+    return order == fairness::fifo ? is_empty() : !has_flag(queue_flag::turn_reserved);
+  }
+
+  void reserve_turn() noexcept {
+    flags.fetch_or(queue_flag::turn_reserved, std::memory_order_relaxed);
   }
 
   void end_reservation() noexcept {
-    if (turn_reserved.load(std::memory_order_relaxed)) {
-      turn_reserved.store(false, std::memory_order_relaxed);
+    if (has_flag(queue_flag::turn_reserved)) {
+      flags.fetch_and(static_cast<std::uint8_t>(~queue_flag::turn_reserved),
+                      std::memory_order_relaxed);
     }
   }
 

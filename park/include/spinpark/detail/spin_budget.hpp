@@ -11,47 +11,73 @@
 
 namespace spinpark::detail {
 
-// Halves with every second spin in vain. Once at its least, it tries a full spin now and then,
-// since a short spin could never learn that a longer one would pay again.
+// Two things are learned, in one byte.
+//
+// The allowance halves with every second spin in vain. Once at its least, a full spin is tried now
+// and then, since a short spin could never learn that a longer one would pay again.
+//
+// The heat counts the spinners in a row who saw the lock re-taken faster than it could move between
+// cores. It takes two, because with one busy thread and one visitor only the visitor sees that.
 class lock_spin_budget {
  public:
   static constexpr nanoseconds longest = 16 * microsecond;
+  static constexpr int hot = 2;
 
   [[nodiscard]] nanoseconds allowance() const noexcept {
-    const int misses = misses_.load(std::memory_order_relaxed);
-    return misses == misses_before_probe ? longest : allowance_after(misses);
+    const int before = misses();
+    return before == misses_before_probe ? longest : allowance_after(before);
   }
 
   void record_success(nanoseconds spent) noexcept {
-    const int before = misses_.load(std::memory_order_relaxed);
-    if (before == 0) return;  // The usual case writes nothing to the lock's cache line.
-    int misses = std::min(before, 2 * most_halvings) - 1;
-    while (misses > 0 && allowance_after(misses) < 2 * spent) --misses;
-    misses_.store(static_cast<std::uint8_t>(misses), std::memory_order_relaxed);
+    int fewer = std::max(std::min(misses(), 2 * most_halvings) - 1, 0);
+    while (fewer > 0 && allowance_after(fewer) < 2 * spent) --fewer;
+    set(fewer, heat());
   }
 
   void record_failure() noexcept {
-    const int before = misses_.load(std::memory_order_relaxed);
-    const int misses = before == misses_before_probe ? 2 * most_halvings : before + 1;
-    misses_.store(static_cast<std::uint8_t>(misses), std::memory_order_relaxed);
+    const int before = misses();
+    set(before == misses_before_probe ? 2 * most_halvings : before + 1, heat());
+  }
+
+  [[nodiscard]] int heat() const noexcept { return learned_.load(std::memory_order_relaxed) >> 6; }
+  void record_heat(bool is_busy) noexcept {
+    set(misses(), is_busy ? std::min(heat() + 1, hot) : 0);
   }
 
  private:
   static constexpr int most_halvings = 7;
-  static constexpr int misses_before_probe = 2 * most_halvings + 64;
+  static constexpr int misses_before_probe = 63;
 
   static nanoseconds allowance_after(int misses) noexcept {
     return longest >> std::min(misses / 2, most_halvings);
   }
 
-  atomic<std::uint8_t> misses_{0};
+  [[nodiscard]] int misses() const noexcept {
+    return learned_.load(std::memory_order_relaxed) & 63;
+  }
+
+  // The usual case writes nothing to the lock's cache line.
+  void set(int new_misses, int new_heat) noexcept {
+    const auto learned = static_cast<std::uint8_t>(new_heat << 6 | new_misses);
+    if (learned != learned_.load(std::memory_order_relaxed)) {
+      learned_.store(learned, std::memory_order_relaxed);
+    }
+  }
+
+  atomic<std::uint8_t> learned_{0};
 };
 
 // All or nothing: a spin shorter than a wake-up cannot bring two threads that wake each other back
 // to spinning. The signaller sees how long each wait took, slept or not, so no probing is needed.
 class condition_spin_budget {
  public:
-  static constexpr nanoseconds longest = 100 * microsecond;
+  // Of the waiter's own CPU time.
+  static constexpr nanoseconds longest = 64 * microsecond;
+
+  // When a crowd wakes together, much of a slept wait is the others' own sleeping and waking.
+  static bool is_short(nanoseconds waited, int crowd) noexcept {
+    return waited < longest + (crowd - 1) * cost_of_sleeping;
+  }
 
   [[nodiscard]] bool pays() const noexcept {
     return doubt_.load(std::memory_order_relaxed) < doubt_that_stops;
@@ -64,6 +90,7 @@ class condition_spin_budget {
   }
 
  private:
+  static constexpr nanoseconds cost_of_sleeping = 16 * microsecond;
   static constexpr int doubt_that_stops = 12;
 
   atomic<std::uint8_t> doubt_{0};
@@ -106,6 +133,35 @@ inline nanoseconds pause_for(nanoseconds start, nanoseconds span) noexcept {
     time = now();
   } while (time - start < span);
   return time;
+}
+
+// True about once in `count` times. The clock's low digits are random enough, and cost nothing.
+inline bool one_in(int count, nanoseconds time) noexcept { return time / 64 % count == 0; }
+
+// Spins until `is_over()` or the budget is spent. A lone waiter pauses at first, since the thread
+// that it waits for is probably running on another core. Otherwise it yields, and is charged only
+// for the yield itself, not for the work that others did meanwhile.
+template <class IsOver>
+void spin_for_event(nanoseconds start, bool has_company, IsOver is_over) noexcept {
+  constexpr nanoseconds pause_before_yielding = 4 * microsecond;
+  // Looking more often would take the cache line from the waker halfway through its work.
+  constexpr nanoseconds between_looks = 200;
+  // Two threads that yield to each other stay on one core, even beside an idle one. Only a sleep
+  // lets the kernel place a thread anew.
+  constexpr int waits_per_sleep = 16;
+  constexpr nanoseconds most_for_one_yield = 4 * microsecond;
+  nanoseconds time = start;
+  for (nanoseconds spent = 0; spent < condition_spin_budget::longest && !is_over();) {
+    const nanoseconds before = time;
+    if (!has_company && spent < pause_before_yielding) {
+      time = pause_for(before, between_looks);
+    } else if (process_yields.pays(before) && (has_company || !one_in(waits_per_sleep, start))) {
+      time = process_yields.yield(before);
+    } else {
+      return;
+    }
+    spent += std::clamp<nanoseconds>(time - before, 1, most_for_one_yield);
+  }
 }
 
 }  // namespace spinpark::detail

@@ -1,0 +1,55 @@
+// A state word for waiters that all go on at once, as at a latch or a barrier. Their order cannot
+// matter, so they skip the queue: one wake frees them together, not one after another.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+
+#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/state_word.hpp>
+#include <spinpark/detail/statistics.hpp>
+#include <spinpark/detail/stop_request.hpp>
+
+namespace spinpark::detail {
+
+class gate : public state_word {
+ public:
+  // `crowd` is about how many wait together.
+  constexpr gate(state_type initial, std::ptrdiff_t crowd) noexcept
+      : state_word(initial),
+        crowd_(static_cast<std::uint8_t>(std::clamp<std::ptrdiff_t>(crowd, 1, 64))) {}
+
+  // Returns whether `is_open(state)` held before `when` came or a stop was requested.
+  template <class IsOpen, class When = deadline>
+  bool pass(IsOpen is_open, const When& when = {}, const std::stop_token& stop = {}) {
+    return is_open(state()) ||
+           wait_unless_stopped(
+               stop, when, [&] { stir(); },
+               [&](const wait_limit& limit) { return pass_within(is_open, limit); });
+  }
+
+ private:
+  template <class IsOpen>
+  [[gnu::noinline]] bool pass_within(IsOpen is_open, const wait_limit& limit) noexcept {
+    count(event::condition_wait);
+    const waiter self = waiter::current();
+    const nanoseconds start = now();
+    if (may_spin() && !self.is_fiber() && spin_.pays()) {
+      spin_for_event(start, /*has_company=*/crowd_ > 2,
+                     [&] { return is_open(state()) || limit.is_reached(); });
+    }
+    while (const auto expected = prepare_sleep(is_open, self.sleep_bit())) {
+      if (limit.is_reached()) return false;
+      count(event::condition_parked);
+      self.park(futex(), *expected, limit.until);
+    }
+    spin_.record(condition_spin_budget::is_short(now() - start, crowd_));
+    return true;
+  }
+
+  condition_spin_budget spin_;
+  std::uint8_t crowd_;
+};
+
+}  // namespace spinpark::detail

@@ -1,0 +1,36 @@
+// Connects a std::stop_token to a wait.
+#pragma once
+
+#include <stop_token>
+
+#include <spinpark/detail/wait_limit.hpp>
+
+namespace spinpark::detail {
+
+// Returns `wait(limit)`, or false at once if a stop was already requested. On a request, `stir()`
+// must disturb whatever word the waiter may sleep on other than a node. The callback ends before
+// this returns, so `stir` may touch the lock.
+template <class Stir, class Wait>
+bool wait_unless_stopped(const std::stop_token& token, deadline until, Stir stir, Wait wait) {
+  if (token.stop_requested()) return false;
+  if (!token.stop_possible()) return wait(wait_limit{until});
+  interruption stop;
+  const std::stop_callback on_stop(token, [&] {
+    stop.request();
+    stir();
+  });
+  return wait(wait_limit{until, &stop});
+}
+
+// The same, until `when` has come by its own clock.
+template <class Clock, class Duration, class Stir, class Wait>
+bool wait_unless_stopped(const std::stop_token& token,
+                         const std::chrono::time_point<Clock, Duration>& when, Stir stir,
+                         Wait wait) {
+  while (!wait_unless_stopped(token, deadline_at(when), stir, wait)) {
+    if (token.stop_requested() || time_left(when) == 0) return false;
+  }
+  return true;
+}
+
+}  // namespace spinpark::detail
