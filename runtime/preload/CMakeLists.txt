@@ -12,6 +12,8 @@ add_library(spinpark-preload SHARED
   pthread_cond.cpp
   pthread_cond_old.cpp
   pthread_mutex.cpp
+  pthread_rwlock.cpp
+  pthread_spin.cpp
   startup.cpp)
 target_link_libraries(spinpark-preload PRIVATE spinpark_locks)
 

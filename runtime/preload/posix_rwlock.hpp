@@ -1,0 +1,240 @@
+// A pthread_rwlock_t on our engine. __cur_writer, __shared and __flags keep their meaning; the rest
+// is ours, so glibc's own code cannot share the lock.
+//
+// glibc's kinds let one side overtake the other, so readers and writers each have a queue: in a
+// single one, a reader could be stuck behind a writer that waits for that reader's partner.
+//
+//   kind                        a reader joins other readers   with both sides queued, next is
+//   PREFER_READER               always                         the side that did not hold it last
+//   PREFER_WRITER               always                         a writer
+//   PREFER_WRITER_NONRECURSIVE  unless a writer is queued      a writer
+//
+// glibc hands the lock to the next waiter, stalled or not. We leave it free and have the other side
+// defer, for a limited time.
+#pragma once
+
+#include <pthread.h>
+#include <cerrno>
+#include <cstddef>
+#include <utility>
+
+#include <spinpark/detail/contention.hpp>
+#include <spinpark/detail/shared_state.hpp>
+
+#include "settings.hpp"
+
+namespace spinpark::detail {
+
+// A process has one preload, so its locks need no pointer to the table.
+struct preload_table_link {
+  using table_type = reader_table<>;
+
+  static table_type& table() noexcept { return process_table; }
+  static bool attach() noexcept { return true; }
+
+  static inline constinit table_type process_table{};
+};
+
+enum class side { readers, writers };
+
+class posix_rwlock {
+ public:
+  explicit posix_rwlock(pthread_rwlock_t* lock) noexcept : fields_(lock->__data) {}
+
+  [[nodiscard]] bool is_ours() const noexcept { return fields_.__shared == 0; }
+
+  template <side Own>
+  [[gnu::always_inline]] bool try_fast_lock() noexcept {
+    if (!is_ours() || !queue(side::writers).is_empty()) return false;
+    const bool taken = Own == side::readers
+                           ? state().try_read()
+                           : queue(side::readers).is_empty() && state().try_write_if_idle();
+    if (taken) record_hold(Own);
+    return taken;
+  }
+
+  int lock(side own, deadline until = {}) noexcept {
+    if (__atomic_load_n(&fields_.__cur_writer, __ATOMIC_RELAXED) == this_thread_id())
+      return EDEADLK;
+    if (own == side::readers && state().has(shared_bit::full)) return EAGAIN;
+    // A reader may hold the lock already, so it tries whoever is queued.
+    const bool may_try = own == side::readers || queue(own).admits_newcomer(lock_order());
+    if (!(may_try && turn_claim(*this, own).try_take()) && !wait_for_turn(own, until)) {
+      state().stir();  // The other side may be deferring to us.
+      // A free lock never times out, whoever is queued for it.
+      if (is_barred(own) || !state().try_take(request(own))) return ETIMEDOUT;
+    }
+    end_deferral();
+    record_hold(own);
+    return 0;
+  }
+
+  int try_lock(side own) noexcept {
+    if (!turn_claim(*this, own).try_take()) {
+      return own == side::readers && state().has(shared_bit::full) ? EAGAIN : EBUSY;
+    }
+    end_deferral();
+    record_hold(own);
+    return 0;
+  }
+
+  // Goes by the word and not by __cur_writer, so that a fork child can release its write hold.
+  [[gnu::always_inline]] void unlock() noexcept {
+    if (state().has(shared_bit::writer)) {
+      __atomic_store_n(&fields_.__cur_writer, 0, __ATOMIC_RELAXED);
+      state().release_write();
+    } else {
+      state().release_read();
+    }
+  }
+
+ private:
+  using state_type = shared_state<preload_table_link>;
+
+  // Beside the readers' queue, two hints.
+  struct turns {
+    [[no_unique_address]] wait_queue readers;
+    atomic<bool> readers_are_next;          // Set by each holder.
+    atomic<std::uint16_t> deferring_since;  // Half milliseconds, odd; zero if nobody defers.
+  };
+
+  static constexpr std::size_t turns_offset = offsetof(__pthread_rwlock_arch_t, __shared) + 4;
+  static_assert(sizeof(state_type) <= offsetof(__pthread_rwlock_arch_t, __cur_writer));
+  static_assert(turns_offset + sizeof(turns) <= offsetof(__pthread_rwlock_arch_t, __flags));
+
+  // How long a free lock is kept for a side that does not come for it.
+  static constexpr nanoseconds longest_deferral = 30 * millisecond;
+
+  class turn_claim : public shared_claim<preload_table_link> {
+   public:
+    turn_claim(posix_rwlock& lock, side own, bool may_rejoin = false) noexcept
+        : shared_claim(lock.state(), request(own)),
+          lock_(lock),
+          own_(own),
+          may_rejoin_(may_rejoin) {}
+
+    // Also true, with lost_turn(), to leave the queue without the lock.
+    bool try_take() noexcept {
+      return lost_turn_ || (!lock_.must_defer(own_) && shared_claim::try_take());
+    }
+
+    // Nobody defers to a waiter that was passed as stalled, so it must queue again.
+    [[nodiscard]] bool lost_turn() const noexcept { return lost_turn_; }
+
+    std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
+      lost_turn_ = std::exchange(may_rejoin_, true) && !lock_.has_waiter(own_);
+      if (lost_turn_) return std::nullopt;
+      const std::optional<std::uint32_t> expected =
+          state_.prepare_sleep(sleep_bit, [this](std::uint64_t word) {
+            defers_ = !is_blocked(word);
+            return !defers_ || lock_.must_defer(own_);
+          });
+      // Asked again with the sleep bit set: pairs with a waiter that leaves its queue, and then
+      // releases or stirs the word.
+      return expected && defers_ && !lock_.must_defer(own_) ? std::nullopt : expected;
+    }
+
+    [[nodiscard]] nanoseconds longest_sleep() const noexcept {
+      return defers_ ? longest_deferral / 2 : end_of_time;
+    }
+
+   private:
+    posix_rwlock& lock_;
+    side own_;
+    bool may_rejoin_;
+    bool lost_turn_ = false;
+    bool defers_ = false;
+  };
+
+  // A waiter with no node always seems passed, so each sleeps once between two rejoinings.
+  bool wait_for_turn(side own, deadline until) noexcept {
+    for (bool may_rejoin = true;; may_rejoin = false) {
+      turn_claim wanted(*this, own, may_rejoin);
+      if (!lock_contended(queue(own), wanted, lock_order(), {until})) return false;
+      if (!wanted.lost_turn()) return true;
+    }
+  }
+
+  static shared_request request(side own) noexcept {
+    return own == side::readers ? to_read : to_write;
+  }
+
+  [[nodiscard]] state_type& state() const noexcept {
+    return reinterpret_cast<state_type&>(fields_);
+  }
+  [[nodiscard]] turns& turn() const noexcept {
+    return *reinterpret_cast<turns*>(reinterpret_cast<char*>(&fields_) + turns_offset);
+  }
+  [[nodiscard]] wait_queue& queue(side of) const noexcept {
+    return of == side::readers ? turn().readers : state().queue();
+  }
+
+  [[nodiscard]] bool has_waiter(side of) const noexcept {
+    const wait_node* last = queue(of).tail.load();
+    return last != nullptr && (last->state.load() & (node_bit::stalled | node_bit::orphan)) == 0;
+  }
+
+  // Whether a reader must not join those that hold the lock.
+  bool is_barred(side own) noexcept {
+    return own == side::readers &&
+           fields_.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP &&
+           has_waiter(side::writers) && (state().drain_slots() & shared_bit::any_reader) != 0;
+  }
+
+  // The two queues' first waiters never defer to each other, since only one side is next.
+  bool must_defer(side own) noexcept {
+    const side other = own == side::readers ? side::writers : side::readers;
+    if (!has_waiter(other)) return false;
+    if (is_barred(own)) return true;
+    if (own == side::writers) state().drain_slots();
+    if (state().has(shared_bit::any_holder)) return false;
+    const bool others_are_next =
+        has_waiter(own)
+            ? turn().readers_are_next.load(std::memory_order_relaxed) == (other == side::readers)
+            : !queue(other).admits_newcomer(lock_order());
+    return others_are_next && !has_stalled(queue(other));
+  }
+
+  // Times the deferral to `waiters`. When it is up they are passed, as the stall patrol would.
+  bool has_stalled(wait_queue& waiters) noexcept {
+    constexpr nanoseconds tick = millisecond / 2;
+    const auto time = static_cast<std::uint16_t>((now() / tick) | 1);
+    const std::uint16_t since = turn().deferring_since.load(std::memory_order_relaxed);
+    if (since == 0) turn().deferring_since.store(time, std::memory_order_relaxed);
+    if (since == 0 || static_cast<std::uint16_t>(time - since) * tick < longest_deferral) {
+      return false;
+    }
+    count(event::stall);
+    waiters.walk(waiters.tail.load(), stall_patrol::pass);
+    waiters.end_reservation();
+    end_deferral();
+    return true;
+  }
+
+  void end_deferral() noexcept {
+    if (turn().deferring_since.load(std::memory_order_relaxed) != 0) {
+      turn().deferring_since.store(0, std::memory_order_relaxed);
+    }
+  }
+
+  // A reader in a slot finds the hint clear already, and so writes nothing.
+  [[gnu::always_inline]] void record_hold(side own) noexcept {
+    atomic<bool>& readers_are_next = turn().readers_are_next;
+    if (own == side::readers) {
+      if (readers_are_next.load(std::memory_order_relaxed)) {
+        readers_are_next.store(false, std::memory_order_relaxed);
+      }
+      return;
+    }
+    __atomic_store_n(&fields_.__cur_writer, this_thread_id(), __ATOMIC_RELAXED);
+    // Where writers are preferred, one that only re-takes the lock must still let readers in.
+    readers_are_next.store(fields_.__flags == PTHREAD_RWLOCK_PREFER_READER_NP ||
+                               (queue(side::writers).is_empty() &&
+                                !queue(side::readers).admits_newcomer(lock_order())),
+                           std::memory_order_relaxed);
+  }
+
+  __pthread_rwlock_arch_t& fields_;
+};
+
+}  // namespace spinpark::detail

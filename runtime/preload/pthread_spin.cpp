@@ -1,0 +1,101 @@
+// pthread_spin_*, on glibc's own values. The lock does not record whether it is process-shared, so
+// the other side may be plain glibc, whose unlock is a store that wakes nobody. There is thus no
+// queue and no wake: a waiter spins, then yields, then naps, and looks for itself.
+#include <pthread.h>
+#include <algorithm>
+#include <cerrno>
+
+#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/statistics.hpp>
+
+#include "exports.hpp"
+
+namespace spinpark::detail {
+namespace {
+
+// On x86-64 glibc's lockers count down, so a held lock may also be negative.
+#if defined(__x86_64__)
+constexpr int unlocked = 1;
+constexpr int locked = 0;
+#else
+constexpr int unlocked = 0;
+constexpr int locked = 1;
+#endif
+
+constexpr nanoseconds first_pause = 200;
+constexpr nanoseconds longest_pause = 4 * microsecond;
+constexpr nanoseconds end_of_spinning = lock_spin_budget::longest;
+constexpr nanoseconds end_of_yielding = 200 * microsecond;
+// A nap is a fraction of the wait so far, which bounds what oversleeping adds to it.
+constexpr int nap_fraction = 8;
+constexpr nanoseconds longest_nap = 2 * millisecond;
+
+atomic<int>& word(pthread_spinlock_t* lock) noexcept {
+  return *reinterpret_cast<atomic<int>*>(const_cast<int*>(lock));
+}
+
+// Acquire: pairs with the store in pthread_spin_unlock(), ours or glibc's.
+bool take(atomic<int>& lock) noexcept {
+  return lock.exchange(locked, std::memory_order_acquire) == unlocked;
+}
+
+[[gnu::noinline]] int spin_lock_contended(atomic<int>& lock) noexcept {
+  count(event::contended);
+  const bool spins = may_spin();
+  const nanoseconds start = now();
+  nanoseconds time = start;
+  nanoseconds pause = first_pause;
+  bool has_napped = false;
+  do {
+    const nanoseconds waited = time - start;
+    if (spins && waited < end_of_spinning) {
+      time = pause_for(time, pause);
+      pause = std::min(2 * pause, longest_pause);
+    } else if (spins && waited < end_of_yielding && process_yields.pays(time)) {
+      time = process_yields.yield(time);
+    } else {
+      count(event::parked);
+      has_napped = true;
+      const futex_word never_woken{0};
+      futex_wait(never_woken, 0,
+                 time + std::clamp(waited / nap_fraction, end_of_spinning, longest_nap));
+      time = now();
+    }
+  } while (lock.load(std::memory_order_relaxed) != unlocked || !take(lock));
+  if (!has_napped) count(event::spun);
+  return 0;
+}
+
+}  // namespace
+}  // namespace spinpark::detail
+
+using namespace spinpark::detail;
+
+SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int /*sharing*/) {
+  word(lock).store(unlocked, std::memory_order_relaxed);
+  return 0;
+}
+
+SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* /*lock*/) { return 0; }
+
+SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinlock_t* lock) {
+  if (take(word(lock))) [[likely]] {
+    return 0;
+  }
+  return spin_lock_contended(word(lock));
+}
+
+SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
+  return take(word(lock)) ? 0 : EBUSY;
+}
+
+SPINPARK_ENTRY int spinpark_pthread_spin_unlock(pthread_spinlock_t* lock) {
+  word(lock).store(unlocked, std::memory_order_release);
+  return 0;
+}
+
+SPINPARK_EXPORT_MERGED(pthread_spin_init, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_spin_destroy, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_spin_lock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_spin_trylock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_spin_unlock, SPINPARK_FIRST_GLIBC);
