@@ -8,7 +8,7 @@ endforeach()
 
 add_executable(preload_test
   cancellation_test.cpp condition_test.cpp interface_test.cpp lifetime_test.cpp mutex_test.cpp
-  process_test.cpp queue_test.cpp)
+  process_test.cpp queue_test.cpp rwlock_test.cpp)
 target_link_libraries(preload_test PRIVATE test_support ${CMAKE_DL_LIBS})
 target_compile_definitions(preload_test PRIVATE
   PRELOAD_PATH="$<TARGET_FILE:spinpark-preload>"

@@ -16,7 +16,7 @@
 #include <utility>
 
 #include "objects.hpp"
-#include "support/threads.hpp"
+#include "support/sleeper.hpp"
 
 namespace test {
 
@@ -72,38 +72,6 @@ inline void pass_through(pthread_mutex_t& mutex) {
   CHECK(ours.lock(&mutex) == 0);
   CHECK(ours.unlock(&mutex) == 0);
 }
-
-// A thread that has gone to sleep in `body`, or finished it, by the time it is constructed.
-class sleeper {
- public:
-  explicit sleeper(std::function<void()> body)
-      : thread_([this, body = std::move(body)] {
-          id_ = gettid();
-          body();
-          finished_ = true;
-        }) {
-    wait_until_asleep();
-  }
-  sleeper(const sleeper&) = delete;
-  sleeper& operator=(const sleeper&) = delete;
-  ~sleeper() { join(); }
-
-  void wait_until_asleep() const {
-    wait_until([this] { return finished_ || (id_ != 0 && is_asleep(id_)); });
-  }
-  void join() {
-    if (thread_.joinable()) thread_.join();
-  }
-  [[nodiscard]] bool finished() const { return finished_; }
-  [[nodiscard]] pthread_t handle() { return thread_.native_handle(); }
-
- private:
-  std::atomic<pid_t> id_{0};
-  std::atomic<bool> finished_{false};
-  std::thread thread_;
-};
-
-using sleepers = std::deque<sleeper>;
 
 // Whether `mutex` keeps four threads apart. Its holders sometimes sleep, so that a queue forms.
 inline bool excludes(pthread_mutex_t& mutex,

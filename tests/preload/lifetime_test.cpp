@@ -3,8 +3,7 @@
 
 #include <cstring>
 
-#include "fixture.hpp"
-#include "support/process.hpp"
+#include "vanishing_threads.hpp"
 #include "workout.hpp"
 
 using namespace test;
@@ -217,14 +216,6 @@ TEST_CASE("thousands of threads on small stacks wait on one mutex and one condit
 }
 
 namespace {
-
-// Runs `body` in a child made by fork, and in one made by _Fork, which runs no fork handlers.
-void check_in_children(const std::function<bool()>& body) {
-  for (const auto make_child : {fork, _Fork}) {
-    INFO(std::string(make_child == fork ? "fork" : "_Fork"));
-    CHECK(reap(start_copy(body, make_child), 5s).status == 0);
-  }
-}
 
 bool signals_reach_new_waiters(token_box& box) {
   for (int round = 0; round < 4; ++round) {

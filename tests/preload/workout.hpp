@@ -1,4 +1,4 @@
-// A short routine that takes its threads through every slow path of a mutex and a condition.
+// A short routine that takes its threads through every slow path of each kind of lock.
 #pragma once
 
 #include <sched.h>
@@ -16,7 +16,7 @@ class workout {
  public:
   static constexpr int players = 4;
 
-  workout() = default;
+  workout() { pthread_spin_init(&spin_, PTHREAD_PROCESS_PRIVATE); }
   workout(const workout&) = delete;
   workout& operator=(const workout&) = delete;
   ~workout() = default;
@@ -49,6 +49,7 @@ class workout {
       expect(pthread_mutex_unlock(&mutex_), 0);
     }
     time_out_on_condition();
+    read_write_and_spin();
     expect(errno, EDOM);
   }
 
@@ -102,6 +103,23 @@ class workout {
     expect(pthread_mutex_unlock(&mutex_), 0);
   }
 
+  void read_write_and_spin() {
+    for (int round = 0; round < rounds; ++round) {
+      const bool writes = round % 100 == 0;
+      expect(writes ? pthread_rwlock_wrlock(&rwlock_) : pthread_rwlock_rdlock(&rwlock_), 0);
+      const int before = writes_;
+      expect(pthread_spin_lock(&spin_), 0);
+      if (round % 50 == 0) pause(300us);
+      expect(pthread_spin_unlock(&spin_), 0);
+      expect(writes_, before);
+      if (writes) ++writes_;
+      expect(pthread_rwlock_unlock(&rwlock_), 0);
+    }
+  }
+
+  pthread_rwlock_t rwlock_ = PTHREAD_RWLOCK_INITIALIZER;
+  pthread_spinlock_t spin_{};
+  int writes_ = 0;
   pthread_mutex_t held_ = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
   pthread_mutex_t mutex_ = PTHREAD_MUTEX_INITIALIZER;
   pthread_cond_t condition_ = PTHREAD_COND_INITIALIZER;
