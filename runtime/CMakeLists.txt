@@ -1,1 +1,18 @@
+add_subdirectory(c_api)
 add_subdirectory(preload)
+
+# Linking the preload puts it ahead of libc in the loader's search, as LD_PRELOAD does. It must stay
+# even if only the program's other libraries take locks, which --as-needed would not see.
+add_library(spinpark_pthread INTERFACE)
+add_library(spinpark::pthread ALIAS spinpark_pthread)
+set_target_properties(spinpark_pthread PROPERTIES EXPORT_NAME pthread)
+set_target_properties(spinpark-preload PROPERTIES EXPORT_NAME preload)
+add_library(spinpark::preload ALIAS spinpark-preload)
+target_link_libraries(spinpark_pthread INTERFACE spinpark-preload)
+target_link_options(spinpark_pthread INTERFACE
+  "SHELL:-Wl,--push-state,--no-as-needed \"$<TARGET_FILE:spinpark-preload>\" -Wl,--pop-state")
+
+install(TARGETS spinpark-preload spinpark_pthread EXPORT spinpark-targets)
+# One word, because build systems sort a package's flags apart from its libraries.
+spinpark_install_pkg_config(spinpark-pthread "Runs a program's pthread locks on spinpark"
+  "-Wl,--push-state,--no-as-needed,-lspinpark-preload,--pop-state")

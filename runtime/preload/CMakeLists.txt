@@ -31,4 +31,3 @@ set_target_properties(spinpark-preload PROPERTIES
   CXX_VISIBILITY_PRESET hidden
   VISIBILITY_INLINES_HIDDEN ON
   LINK_DEPENDS ${CMAKE_CURRENT_BINARY_DIR}/exports.map)
-install(TARGETS spinpark-preload)

@@ -106,14 +106,14 @@ class mutex_core : sanitizer_lifetime {
     return word != 0 && (word & mutex_tag_mask) == this_thread_tag();
   }
 
-  [[nodiscard]] const wait_queue& queue() const noexcept { return queue_; }
-
- private:
   [[nodiscard]] bool is_held_by_caller_or_fiber() const noexcept {
     return seems_held_by_this_thread() ||
            (waiter::current().is_fiber() && word_.load(std::memory_order_relaxed) != 0);
   }
 
+  [[nodiscard]] const wait_queue& queue() const noexcept { return queue_; }
+
+ private:
   [[gnu::always_inline]] bool take(std::uint32_t held) noexcept {
     if (!take_mutex_word(word_, this_thread_tag() | held)) [[unlikely]] {
       return false;

@@ -1,0 +1,23 @@
+# Settings for a build of spinpark itself. A project that includes ours gets none of them.
+enable_language(C)
+
+option(BUILD_TESTING "Build the tests and the benchmark" ON)
+option(BUILD_SHARED_LIBS "Make libspinpark a shared library" OFF)
+option(SPINPARK_SCHED "Build spinpark::sched, if its dependencies are found" ON)
+option(SPINPARK_WERROR "Treat compiler warnings as errors" OFF)
+set(SPINPARK_INSTALL ON)
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo CACHE STRING "Build type" FORCE)
+endif()
+
+# The build tree has the shape of an install, so the command finds the library one way in both.
+set(CMAKE_INSTALL_LIBDIR lib CACHE STRING "Library folder under the prefix")
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin)
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+set(CMAKE_ARCHIVE_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+
+add_compile_options(-Wall -Wextra -Wshadow -Wconversion $<$<BOOL:${SPINPARK_WERROR}>:-Werror>)
+find_package(Threads REQUIRED)
+
+set(only_on_demand "")
+set(as_system_headers "")
