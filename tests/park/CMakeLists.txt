@@ -1,0 +1,1 @@
+spinpark_add_test(park_test SOURCES park_test.cpp LIBRARIES spinpark_park)

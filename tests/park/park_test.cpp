@@ -1,0 +1,127 @@
+#include <doctest/doctest.h>
+
+#include <atomic>
+#include <filesystem>
+#include <set>
+
+#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/wait_limit.hpp>
+
+#include "support/threads.hpp"
+
+using namespace spinpark::detail;
+
+TEST_CASE("deadlines saturate, and round up") {
+  CHECK(deadline::at({-1, 0}, CLOCK_REALTIME).has_passed());
+  CHECK(deadline::at({std::numeric_limits<time_t>::max(), 0}, CLOCK_REALTIME).is_never());
+  CHECK(deadline::at({2, 5}, CLOCK_MONOTONIC).time == 2 * second + 5);
+  CHECK_FALSE(deadline::is_valid({0, second}));
+  CHECK_FALSE(deadline::is_valid({0, -1}));
+  CHECK(deadline_after(std::chrono::hours::max()).is_never());
+  CHECK(deadline_after(std::chrono::hours::min()).has_passed());
+  CHECK(saturate(std::chrono::duration<int, std::pico>(1001)) == 2);
+  CHECK(deadline_at(std::chrono::system_clock::now()).clock == CLOCK_REALTIME);
+  CHECK(deadline{5}.within(second).time == 5);
+  CHECK_FALSE(deadline{}.within(second).is_never());
+}
+
+TEST_CASE("a futex wait ends at its deadline on either clock, and keeps errno") {
+  const futex_word word{1};
+  errno = EXDEV;
+  const sleep_end mismatch = futex_wait(word, 0);
+  CHECK(errno == EXDEV);
+  CHECK(mismatch == sleep_end::disturbed);
+  for (const clockid_t clock : {CLOCK_MONOTONIC, CLOCK_REALTIME}) {
+    const deadline until = deadline::after(2 * millisecond, clock);
+    CHECK(waiter::current().park(word, 1, until) == sleep_end::timed_out);
+    CHECK(until.has_passed());
+  }
+}
+
+TEST_CASE("a requeued sleeper is woken through its new futex") {
+  const futex_word from{0};
+  const futex_word to{0};
+  std::thread sleeper([&] { CHECK(futex_wait(from, 0) == sleep_end::woken); });
+  CHECK_FALSE(futex_requeue(from, 1, to));
+  test::wait_until([&] { return futex_requeue(from, 0, to); });
+  CHECK(futex_wake(&from, 1) == 0);
+  CHECK(futex_wake(&to, 1) == 1);
+  sleeper.join();
+}
+
+TEST_CASE("the pool gives each node to one taker, grows in proportion, and reuses") {
+  static node_pool pool;
+  constexpr std::size_t wanted = 5000;
+  std::set<wait_node*> nodes;
+  for (std::size_t id = 1; id <= wanted; ++id) nodes.insert(pool.take(&pool, id << 23));
+  CHECK(nodes.size() == wanted);
+  CHECK_FALSE(nodes.contains(nullptr));
+  const std::size_t capacity = pool.capacity();
+  CHECK(capacity <= 4 * wanted);
+  for (wait_node* node : nodes) node_pool::recycle(*node);
+
+  std::atomic<int> shared_nodes = 0;
+  test::run_threads(4, [&](int index) {
+    for (int round = 0; round < 20'000; ++round) {
+      wait_node* node = pool.take(&index, /*waiter_id=*/1);
+      if (node->home.load() != &index) ++shared_nodes;
+      node_pool::recycle(*node);
+    }
+  });
+  CHECK(shared_nodes == 0);
+  CHECK(pool.capacity() == capacity);
+}
+
+TEST_CASE("a lock's spin budget shrinks with failure, probes, and recovers") {
+  lock_spin_budget budget;
+  CHECK(budget.allowance() == lock_spin_budget::longest);
+  for (int miss = 0; miss < 20; ++miss) budget.record_failure();
+  nanoseconds spent = 0;
+  int probes = 0;
+  for (int miss = 0; miss < 1000; ++miss) {
+    spent += budget.allowance();
+    probes += budget.allowance() == lock_spin_budget::longest ? 1 : 0;
+    budget.record_failure();
+  }
+  CHECK(probes > 0);
+  CHECK(spent / 1000 < lock_spin_budget::longest / 16);
+  budget.record_success(3 * microsecond);
+  CHECK(budget.allowance() >= 6 * microsecond);
+}
+
+TEST_CASE("a condition's spin budget follows how long its waits are") {
+  condition_spin_budget budget;
+  CHECK(budget.pays());
+  for (int wait = 0; wait < 10; ++wait) budget.record(false);
+  CHECK_FALSE(budget.pays());
+  for (int wait = 0; wait < 100; ++wait) budget.record(true);
+  CHECK(budget.pays());
+}
+
+TEST_CASE("a CPU quota is found in either kind of cgroup, and on ancestors") {
+  namespace fs = std::filesystem;
+  const fs::path root = fs::temp_directory_path() / ("spinpark-cgroup-" + std::to_string(getpid()));
+  const auto write = [&](const char* name, const char* text) {
+    fs::create_directories((root / name).parent_path());
+    std::ofstream(root / name) << text;
+  };
+  write("free/cpu.max", "max 100000\n");
+  write("four/cpu.max", "400000 100000\n");
+  write("half/cpu.max", "50000 100000\n");
+  write("half/child/cpu.max", "max 100000\n");
+  write("cpu/cpu.cfs_quota_us", "-1\n");
+  write("cpu/old/cpu.cfs_quota_us", "100000\n");
+  write("cpu/old/cpu.cfs_period_us", "100000\n");
+  const auto is_limited = [&](const char* memberships) {
+    return quota_is_under_two_cpus(memberships, root.native());
+  };
+  CHECK(is_limited("0::/half\n"));
+  CHECK(is_limited("0::/half/child\n"));
+  CHECK(is_limited("5:memory:/x\n4:cpu,cpuacct:/old\n"));
+  CHECK_FALSE(is_limited("0::/free\n"));
+  CHECK_FALSE(is_limited("0::/four\n"));
+  CHECK_FALSE(is_limited("0::/missing\n"));
+  CHECK_FALSE(is_limited("4:cpuset:/old\n3:cpu:/\n"));
+  CHECK_FALSE(is_limited("nonsense"));
+  fs::remove_all(root);
+}
