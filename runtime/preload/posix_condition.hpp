@@ -8,6 +8,8 @@
 
 #include <spinpark/detail/condition_list.hpp>
 
+#include "fork_generation.hpp"
+
 namespace spinpark::detail {
 
 class posix_condition {
@@ -21,7 +23,14 @@ class posix_condition {
     return (flags() & monotonic) != 0 ? CLOCK_MONOTONIC : CLOCK_REALTIME;
   }
 
-  [[nodiscard]] condition_list& waiters() const noexcept { return fields_.waiters; }
+  [[nodiscard]] bool has_waiters() const noexcept { return !fields_.waiters.is_empty(); }
+
+  [[nodiscard]] condition_list& waiters() const noexcept {
+    const std::uint32_t ready = 2 * process_generation.current();
+    // Acquire: pairs with the store in clear_for().
+    if (generation().load(std::memory_order_acquire) != ready) clear_for(ready);
+    return fields_.waiters;
+  }
 
   // Returns false, and does nothing, if the attributes ask for one of glibc's.
   static bool initialize(pthread_cond_t* condition, const pthread_condattr_t* attributes) noexcept {
@@ -51,6 +60,24 @@ class posix_condition {
   [[nodiscard]] std::uint32_t flags() const noexcept {
     return fields_.glibc_words[1].load(std::memory_order_relaxed) |
            fields_.glibc_words[3].load(std::memory_order_relaxed);
+  }
+
+  // Twice the fork generation that the list belongs to, plus one while it is being cleared.
+  [[nodiscard]] atomic<std::uint32_t>& generation() const noexcept {
+    return fields_.glibc_words[5];
+  }
+
+  // A fork child's first use drops the parent's waiters, and the list's lock if one of them held
+  // it.
+  [[gnu::noinline]] void clear_for(std::uint32_t ready) const noexcept {
+    for (std::uint32_t seen = generation().load(); seen != ready; seen = generation().load()) {
+      if (seen == ready + 1) {
+        futex_wait(generation(), seen, deadline::after(20 * microsecond).time);
+      } else if (generation().compare_exchange_strong(seen, ready + 1)) {
+        fields_.waiters.forget_waiters();
+        generation().store(ready, std::memory_order_release);
+      }
+    }
   }
 
   layout& fields_;

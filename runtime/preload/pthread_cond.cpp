@@ -135,15 +135,15 @@ int spinpark_pthread_cond_destroy(pthread_cond_t* condition) {
 
 int spinpark_pthread_cond_signal(pthread_cond_t* condition) {
   if (!posix_condition(condition).is_ours()) return next_signal(condition);
-  condition_list& waiters = posix_condition(condition).waiters();
-  if (!waiters.is_empty()) waiters.notify_one(wake_when_mutex_is_free);
+  const posix_condition ours(condition);
+  if (ours.has_waiters()) ours.waiters().notify_one(wake_when_mutex_is_free);
   return 0;
 }
 
 int spinpark_pthread_cond_broadcast(pthread_cond_t* condition) {
   if (!posix_condition(condition).is_ours()) return next_broadcast(condition);
-  condition_list& waiters = posix_condition(condition).waiters();
-  if (!waiters.is_empty()) waiters.notify_all(wake_when_mutex_is_free);
+  const posix_condition ours(condition);
+  if (ours.has_waiters()) ours.waiters().notify_all(wake_when_mutex_is_free);
   return 0;
 }
 

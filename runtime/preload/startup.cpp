@@ -7,6 +7,7 @@
 #include <spinpark/detail/process.hpp>
 
 #include "exit_report.hpp"
+#include "fork_generation.hpp"
 #include "loaded_symbols.hpp"
 #include "message.hpp"
 #include "settings.hpp"
@@ -59,6 +60,7 @@ bool start() noexcept {
   if (void* own_clock = find_in_libc("clock_gettime")) {
     clock_reader.store(reinterpret_cast<int (*)(clockid_t, timespec*)>(own_clock));
   }
+  process_generation.start();
   const std::ptrdiff_t offset = find_thread_id_offset();
   settings.thread_id_offset.store(offset);
 

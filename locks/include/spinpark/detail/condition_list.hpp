@@ -86,6 +86,13 @@ class condition_list {
     }
   }
 
+  // For a fork child that knows that none of the waiters, nor the lock's holder, came with it.
+  void forget_waiters() noexcept {
+    first_.store(nullptr, relaxed);
+    last_ = nullptr;
+    lock_.unlock();
+  }
+
   // Visits the waiters, oldest first, under the list's lock. `visit` must not throw.
   template <class Visit>
   void for_each(Visit visit) const noexcept {
@@ -196,6 +203,7 @@ class condition_list {
       heir->covers.store(covered);
       heir->covered_pulse.store(pulse);
       if ((heir->state.fetch_or(node_bit::standby) & anyone_asleep) == 0 || heir->rouse()) return;
+      heir->state.fetch_or(thread_asleep);  // Or the next signaller would take it for awake.
       heir = heir->next.load(relaxed);
     }
   }
