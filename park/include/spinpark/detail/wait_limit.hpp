@@ -13,7 +13,12 @@ class interruption {
   // A waiter that may be asleep on a lock's own word needs that word stirred as well.
   void request() noexcept {
     requested_.store(true);
-    if (wait_node* node = watched_.load()) node->rouse();
+    wait_node* node = watched_.load();
+    if (node == nullptr) return;
+    node->rouse();
+    // A thread that is being moved to the word has lost its sleep bit but still sleeps here, and
+    // could arrive there after the stir.
+    if ((node->state.load() & node_bit::moved) != 0) futex_wake(&node->state, all_sleepers);
   }
 
   [[nodiscard]] bool is_requested() const noexcept { return requested_.load(); }
