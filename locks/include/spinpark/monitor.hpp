@@ -123,14 +123,17 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
     }
   }
 
-  // Lets go of the lock, and returns whether it has it again. A woken waiter that fails to get it
-  // leaves nobody stranded: it failed because of a holder, whose unlock tests the rest.
+  // Lets go of the lock, and returns whether it has it again.
   [[gnu::noinline]] bool wait_once(watcher waiting_for, const detail::wait_limit& limit) noexcept {
     wake_first_ready();
     detail::condition_wait waiting(watchers_, &waiting_for);
     core_.unlock();
-    waiting.await(limit);
-    return core_.lock_within(order, limit, waiting.owed_wake());
+    const bool woken = waiting.await(limit);
+    if (core_.lock_within(order, limit, waiting.owed_wake())) return true;
+    // The holder may be the one that woke us, and so has tested nobody after us. Any waiter will
+    // do in our place, since it tests the rest when it lets go.
+    if (woken) watchers_.notify_one([](detail::wait_node& /*node*/) { return false; });
+    return false;
   }
 
   detail::mutex_core core_;
