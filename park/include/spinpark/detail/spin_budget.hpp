@@ -120,7 +120,7 @@ class yield_budget {
   static constexpr nanoseconds slow_yield = millisecond;
   static constexpr int rest_factor = 32;
 
-  std::atomic<nanoseconds> rest_until_{0};
+  atomic<nanoseconds> rest_until_{0};
 };
 
 inline constinit yield_budget process_yields;
