@@ -16,7 +16,6 @@
 #include <pthread.h>
 #include <cerrno>
 #include <cstddef>
-#include <utility>
 
 #include <spinpark/detail/contention.hpp>
 #include <spinpark/detail/shared_state.hpp>
@@ -57,14 +56,18 @@ class posix_rwlock {
     if (__atomic_load_n(&fields_.__cur_writer, __ATOMIC_RELAXED) == this_thread_id())
       return EDEADLK;
     if (own == side::readers && state().has(shared_bit::full)) return EAGAIN;
+    const fairness order = lock_order();
+    turn_claim wanted(*this, own);
     // A reader may hold the lock already, so it tries whoever is queued.
-    const bool may_try = own == side::readers || queue(own).admits_newcomer(lock_order());
-    if (!(may_try && turn_claim(*this, own).try_take()) && !wait_for_turn(own, until)) {
+    const bool may_try = own == side::readers || queue(own).admits_newcomer(order);
+    const bool taken =
+        (may_try && wanted.try_take()) || lock_contended(queue(own), wanted, order, {until});
+    end_deferral();
+    if (!taken) {
       state().stir();  // The other side may be deferring to us.
       // A free lock never times out, whoever is queued for it.
       if (is_barred(own) || !state().try_take(request(own))) return ETIMEDOUT;
     }
-    end_deferral();
     record_hold(own);
     return 0;
   }
@@ -107,23 +110,12 @@ class posix_rwlock {
 
   class turn_claim : public shared_claim<preload_table_link> {
    public:
-    turn_claim(posix_rwlock& lock, side own, bool may_rejoin = false) noexcept
-        : shared_claim(lock.state(), request(own)),
-          lock_(lock),
-          own_(own),
-          may_rejoin_(may_rejoin) {}
+    turn_claim(posix_rwlock& lock, side own) noexcept
+        : shared_claim(lock.state(), request(own)), lock_(lock), own_(own) {}
 
-    // Also true, with lost_turn(), to leave the queue without the lock.
-    bool try_take() noexcept {
-      return lost_turn_ || (!lock_.must_defer(own_) && shared_claim::try_take());
-    }
-
-    // Nobody defers to a waiter that was passed as stalled, so it must queue again.
-    [[nodiscard]] bool lost_turn() const noexcept { return lost_turn_; }
+    bool try_take() noexcept { return !lock_.must_defer(own_) && shared_claim::try_take(); }
 
     std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
-      lost_turn_ = std::exchange(may_rejoin_, true) && !lock_.has_waiter(own_);
-      if (lost_turn_) return std::nullopt;
       const std::optional<std::uint32_t> expected =
           state_.prepare_sleep(sleep_bit, [this](std::uint64_t word) {
             defers_ = !is_blocked(word);
@@ -135,25 +127,14 @@ class posix_rwlock {
     }
 
     [[nodiscard]] nanoseconds longest_sleep() const noexcept {
-      return defers_ ? longest_deferral / 2 : end_of_time;
+      return defers_ ? longest_deferral / 2 : look_if_passed;
     }
 
    private:
     posix_rwlock& lock_;
     side own_;
-    bool may_rejoin_;
-    bool lost_turn_ = false;
     bool defers_ = false;
   };
-
-  // A waiter with no node always seems passed, so each sleeps once between two rejoinings.
-  bool wait_for_turn(side own, deadline until) noexcept {
-    for (bool may_rejoin = true;; may_rejoin = false) {
-      turn_claim wanted(*this, own, may_rejoin);
-      if (!lock_contended(queue(own), wanted, lock_order(), {until})) return false;
-      if (!wanted.lost_turn()) return true;
-    }
-  }
 
   static shared_request request(side own) noexcept {
     return own == side::readers ? to_read : to_write;
@@ -217,9 +198,10 @@ class posix_rwlock {
     }
   }
 
-  // A reader in a slot finds the hint clear already, and so writes nothing.
+  // A reader in a slot finds `readers_are_next` clear already, and writes nothing.
   [[gnu::always_inline]] void record_hold(side own) noexcept {
     atomic<bool>& readers_are_next = turn().readers_are_next;
+    if (!state().has(shared_bit::open)) queue(side::readers).acquisitions.advance();
     if (own == side::readers) {
       if (readers_are_next.load(std::memory_order_relaxed)) {
         readers_are_next.store(false, std::memory_order_relaxed);

@@ -3,9 +3,11 @@
 #include <chrono>
 #include <mutex>
 #include <shared_mutex>
+#include <stop_token>
 
 #include <spinpark/detail/mutex_core.hpp>
 #include <spinpark/detail/shared_core.hpp>
+#include <spinpark/detail/stop_request.hpp>
 
 namespace spinpark {
 
@@ -72,62 +74,84 @@ class SPINPARK_CAPABILITY("shared_mutex") shared_mutex {
   detail::shared_core<> core_;
 };
 
-// In place of std::shared_timed_mutex.
+// In place of std::shared_timed_mutex. A wait also fails once a stop is requested of its token.
 class SPINPARK_CAPABILITY("shared_mutex") shared_timed_mutex : public shared_mutex {
  public:
   constexpr shared_timed_mutex() noexcept = default;
 
-  template <class Rep, class Period>
-  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay) SPINPARK_TRY_ACQUIRE(true) {
-    return attempt(&core::lock, detail::steady_time_after(delay));
+  using shared_mutex::lock;
+  using shared_mutex::lock_shared;
+  using shared_mutex::lock_upgrade;
+  using shared_mutex::unlock_upgrade_and_lock;
+
+  [[nodiscard]] bool lock(const std::stop_token& stop) SPINPARK_TRY_ACQUIRE(true) {
+    return attempt(&core::lock, never, stop);
   }
-  template <class Clock, class Duration>
-  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when)
-      SPINPARK_TRY_ACQUIRE(true) {
-    return attempt(&core::lock, when);
+  [[nodiscard]] bool lock_shared(const std::stop_token& stop) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_shared, never, stop);
+  }
+  [[nodiscard]] bool lock_upgrade(const std::stop_token& stop) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_upgrade, never, stop);
+  }
+  [[nodiscard]] bool unlock_upgrade_and_lock(const std::stop_token& stop) {
+    return attempt(&core::upgrade, never, stop);
   }
 
   template <class Rep, class Period>
-  bool try_lock_shared_for(const std::chrono::duration<Rep, Period>& delay)
-      SPINPARK_TRY_ACQUIRE_SHARED(true) {
-    return attempt(&core::lock_shared, detail::steady_time_after(delay));
+  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay,
+                    const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+    return attempt(&core::lock, detail::steady_time_after(delay), stop);
   }
   template <class Clock, class Duration>
-  bool try_lock_shared_until(const std::chrono::time_point<Clock, Duration>& when)
-      SPINPARK_TRY_ACQUIRE_SHARED(true) {
-    return attempt(&core::lock_shared, when);
+  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when,
+                      const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+    return attempt(&core::lock, when, stop);
   }
 
   template <class Rep, class Period>
-  bool try_lock_upgrade_for(const std::chrono::duration<Rep, Period>& delay)
-      SPINPARK_TRY_ACQUIRE_SHARED(true) {
-    return attempt(&core::lock_upgrade, detail::steady_time_after(delay));
+  bool try_lock_shared_for(const std::chrono::duration<Rep, Period>& delay,
+                           const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_shared, detail::steady_time_after(delay), stop);
   }
   template <class Clock, class Duration>
-  bool try_lock_upgrade_until(const std::chrono::time_point<Clock, Duration>& when)
-      SPINPARK_TRY_ACQUIRE_SHARED(true) {
-    return attempt(&core::lock_upgrade, when);
+  bool try_lock_shared_until(const std::chrono::time_point<Clock, Duration>& when,
+                             const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_shared, when, stop);
   }
 
   template <class Rep, class Period>
-  bool try_unlock_upgrade_and_lock_for(const std::chrono::duration<Rep, Period>& delay) {
-    return attempt(&core::upgrade, detail::steady_time_after(delay));
+  bool try_lock_upgrade_for(const std::chrono::duration<Rep, Period>& delay,
+                            const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_upgrade, detail::steady_time_after(delay), stop);
   }
   template <class Clock, class Duration>
-  bool try_unlock_upgrade_and_lock_until(const std::chrono::time_point<Clock, Duration>& when) {
-    return attempt(&core::upgrade, when);
+  bool try_lock_upgrade_until(const std::chrono::time_point<Clock, Duration>& when,
+                              const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+    return attempt(&core::lock_upgrade, when, stop);
+  }
+
+  template <class Rep, class Period>
+  bool try_unlock_upgrade_and_lock_for(const std::chrono::duration<Rep, Period>& delay,
+                                       const std::stop_token& stop = {}) {
+    return attempt(&core::upgrade, detail::steady_time_after(delay), stop);
+  }
+  template <class Clock, class Duration>
+  bool try_unlock_upgrade_and_lock_until(const std::chrono::time_point<Clock, Duration>& when,
+                                         const std::stop_token& stop = {}) {
+    return attempt(&core::upgrade, when, stop);
   }
 
  private:
   using core = detail::shared_core<>;
 
+  static constexpr auto never = std::chrono::steady_clock::time_point::max();
+
   template <class Clock, class Duration>
   bool attempt(bool (core::*acquire)(const detail::wait_limit*) noexcept,
-               const std::chrono::time_point<Clock, Duration>& when) {
-    return detail::attempt_until(when, [&](detail::deadline until) {
-      const detail::wait_limit limit{until};
-      return (core_.*acquire)(&limit);
-    });
+               const std::chrono::time_point<Clock, Duration>& when, const std::stop_token& stop) {
+    return detail::wait_unless_stopped(
+        stop, when, [&] { core_.stir(); },
+        [&](const detail::wait_limit& limit) { return (core_.*acquire)(&limit); });
   }
 };
 

@@ -18,33 +18,23 @@ class writer_claim : public shared_claim<Link> {
  public:
   explicit writer_claim(shared_state<Link>& state) noexcept : shared_claim<Link>(state, to_write) {}
 
-  // Also true, with lost_turn(), to leave the queue without the lock.
-  bool try_take() noexcept {
-    if (shared_claim<Link>::try_take()) return true;
-    lost_turn_ = has_reserved_ && this->state_.queue().admits_newcomer(fairness::bounded);
-    return lost_turn_;
-  }
-
   std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
     const std::optional<std::uint32_t> expected = shared_claim<Link>::prepare_sleep(sleep_bit);
-    if (expected && (*expected & shared_bit::writer) == 0 && !has_reserved_) {
-      has_reserved_ = true;
+    wait_queue& queue = this->state_.queue();
+    is_behind_readers_ = expected && (*expected & shared_bit::writer) == 0;
+    if (is_behind_readers_ && queue.admits_newcomer(fairness::bounded)) {
       count(event::handoff);
-      this->state_.queue().reserve_turn();
+      queue.reserve_turn();
     }
     return expected;
   }
 
-  // A writer that was taken for stalled, and passed, can no longer hold readers back. It must find
-  // that out, and queue again.
-  [[nodiscard]] bool lost_turn() const noexcept { return lost_turn_; }
   [[nodiscard]] nanoseconds longest_sleep() const noexcept {
-    return has_reserved_ && !waiter::current().is_fiber() ? 100 * millisecond : end_of_time;
+    return is_behind_readers_ ? this->look_if_passed : end_of_time;
   }
 
  private:
-  bool has_reserved_ = false;
-  bool lost_turn_ = false;
+  bool is_behind_readers_ = false;
 };
 
 // A null `limit` is no limit. A stop request must be followed by stir().
@@ -169,13 +159,9 @@ class shared_core : sanitizer_lifetime {
 
   [[gnu::noinline]] bool wait_to_write(const wait_limit* limit) noexcept {
     if (admits_newcomer() && state_.try_take(to_write)) return true;
-    for (;;) {
-      writer_claim wanted(state_);
-      if (!lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit))) {
-        return try_unqueued(to_write);
-      }
-      if (!wanted.lost_turn()) return true;
-    }
+    writer_claim wanted(state_);
+    return lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit)) ||
+           try_unqueued(to_write);
   }
 
   [[gnu::noinline]] bool wait_to_share(shared_request request, const wait_limit* limit) noexcept {

@@ -338,6 +338,10 @@ class shared_claim {
   [[nodiscard]] bool is_shared() const noexcept { return !wanted_.excludes_readers(); }
 
  protected:
+  // A writer that was passed as stalled no longer holds readers back, so no release may ever wake
+  // it. It must wake by itself to find that out, and queue again.
+  static constexpr nanoseconds look_if_passed = second;
+
   [[nodiscard]] bool is_blocked(std::uint64_t word) const noexcept {
     return (word & wanted_.blockers) != 0;
   }
