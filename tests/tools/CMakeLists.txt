@@ -11,5 +11,9 @@ target_compile_definitions(command_test PRIVATE
   BUILD_FOLDER="${PROJECT_BINARY_DIR}"
   CMAKE_COMMAND="${CMAKE_COMMAND}")
 
+spinpark_add_test(compare_test SOURCES compare_test.cpp LIBRARIES spinpark_compare)
+add_dependencies(compare_test spinpark-cli)
+target_compile_definitions(compare_test PRIVATE SPINPARK_COMMAND="$<TARGET_FILE:spinpark-cli>")
+
 spinpark_add_test(scripts_test SOURCES scripts_test.cpp)
 target_compile_definitions(scripts_test PRIVATE TOOLS_FOLDER="${PROJECT_SOURCE_DIR}/tools")

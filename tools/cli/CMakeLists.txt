@@ -1,16 +1,21 @@
 find_package(CLI11 REQUIRED)
 
 # Starting a program under the preload, for every subcommand that does so.
-add_library(spinpark_launch STATIC elf_file.cpp launch.cpp obstacle.cpp preload.cpp program.cpp)
+add_library(spinpark_launch STATIC
+  child.cpp elf_file.cpp launch.cpp obstacle.cpp preload.cpp program.cpp)
+target_include_directories(spinpark_launch PUBLIC ..)
 cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_LIBDIR BASE_DIRECTORY ${CMAKE_INSTALL_FULL_BINDIR}
            OUTPUT_VARIABLE installed_library_folder)
 target_compile_definitions(spinpark_launch PRIVATE
                            SPINPARK_INSTALLED_LIBRARY_FOLDER="${installed_library_folder}")
 
+add_library(spinpark_compare STATIC compare.cpp verdict.cpp)
+target_link_libraries(spinpark_compare PUBLIC spinpark_launch)
+
 add_executable(spinpark-cli main.cpp)
 set_target_properties(spinpark-cli PROPERTIES OUTPUT_NAME spinpark)
 target_compile_definitions(spinpark-cli PRIVATE SPINPARK_VERSION="${PROJECT_VERSION}")
-target_link_libraries(spinpark-cli PRIVATE spinpark_launch CLI11::CLI11)
+target_link_libraries(spinpark-cli PRIVATE spinpark_compare CLI11::CLI11)
 add_dependencies(spinpark-cli spinpark-preload)
 install(TARGETS spinpark-cli)
 

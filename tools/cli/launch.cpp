@@ -50,6 +50,10 @@ launch_plan plan_launch(command_line command, environment_changes settings) {
   return {std::move(command), std::move(chain), std::move(settings), prospect.warning};
 }
 
+void warn(const std::string& warning) {
+  if (!warning.empty()) std::fprintf(stderr, "spinpark: warning: %s\n", warning.c_str());
+}
+
 void execute(launch_plan plan) {
   for (const auto& [name, value] : plan.environment) {
     // NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread.

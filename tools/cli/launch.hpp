@@ -21,6 +21,9 @@ struct launch_plan {
 // failure if either is missing.
 launch_plan plan_launch(command_line command, environment_changes settings);
 
+// Prints the warning on stderr, unless it is empty.
+void warn(const std::string& warning);
+
 // Replaces this process with the program, so that its status and signals need no relaying. A
 // subcommand with work to do afterwards forks first. Throws a failure if the program cannot start.
 [[noreturn]] void execute(launch_plan plan);

@@ -2,8 +2,10 @@
 #include <CLI/CLI.hpp>
 #include <cstdio>
 
+#include "compare.hpp"
 #include "failure.hpp"
 #include "launch.hpp"
+#include "verdict.hpp"
 
 namespace spinpark::cli {
 namespace {
@@ -56,11 +58,8 @@ void add_settings(CLI::App& subcommand, environment_changes& settings) {
 }
 
 [[noreturn]] void run(command_line program, environment_changes settings) {
-  if (program.empty()) {
-    throw failure(exit_status::usage, "run needs a program; see 'spinpark run --help'");
-  }
   launch_plan plan = plan_launch(std::move(program), std::move(settings));
-  if (!plan.warning.empty()) std::fprintf(stderr, "spinpark: warning: %s\n", plan.warning.c_str());
+  warn(plan.warning);
   execute(std::move(plan));
 }
 
@@ -72,9 +71,28 @@ int dispatch(command_line words) {
 
   command_line program;
   environment_changes settings;
-  CLI::App& run_command = *app.add_subcommand("run", "Run a program with the preload library");
-  run_command.group(launching_group)->callback([&] { run(program, settings); });
-  add_settings(run_command, settings);
+  int status = 0;
+  const auto add_launcher = [&](const std::string& name, const char* purpose,
+                                const std::function<int()>& action) -> CLI::App& {
+    return *app.add_subcommand(name, purpose)->group(launching_group)->callback([&, name, action] {
+      if (program.empty()) {
+        throw failure(exit_status::usage,
+                      name + " needs a program; see 'spinpark " + name + " --help'");
+      }
+      status = action();
+    });
+  };
+
+  add_settings(add_launcher("run", "Run a program with the preload library",
+                            [&]() -> int { run(program, settings); }),
+               settings);
+
+  std::size_t rounds = 12;
+  add_launcher("compare", "Time a program on glibc and under each policy",
+               [&] { return compare(program, rounds); })
+      .add_option("-r,--rounds", rounds, "Runs of each contestant (default 12)")
+      ->check(CLI::Range(fewest_rounds, std::size_t{10000}).description(""))
+      ->type_name("N");
 
   program = take_program(app, words);
   try {
@@ -86,7 +104,7 @@ int dispatch(command_line words) {
         app.get_subcommands().empty() ? "" : app.get_subcommands().front()->get_name() + ' ';
     throw failure(exit_status::usage, error.what() + ("; see 'spinpark " + chosen + "--help'"));
   }
-  if (!app.get_subcommands().empty()) return 0;
+  if (!app.get_subcommands().empty()) return status;
   std::fputs(app.help().c_str(), stderr);
   return static_cast<int>(exit_status::usage);
 }
@@ -97,7 +115,11 @@ int dispatch(command_line words) {
 int main(int argc, char** argv) {
   namespace cli = spinpark::cli;
   try {
-    return cli::dispatch({argv + std::min(argc, 1), argv + argc});
+    const int status = cli::dispatch({argv + std::min(argc, 1), argv + argc});
+    if (std::fflush(stdout) != 0 || std::ferror(stdout) != 0) {
+      throw cli::system_failure("cannot write to stdout");
+    }
+    return status;
   } catch (const std::exception& error) {
     std::fprintf(stderr, "spinpark: %s\n", error.what());
     const auto* known = dynamic_cast<const cli::failure*>(&error);

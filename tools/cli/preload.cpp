@@ -83,4 +83,10 @@ std::string with_preload(const std::string& preloads, const std::string& library
   return list;
 }
 
+std::string without_preload(const std::string& preloads) {
+  std::vector<std::string> entries = words_of(preloads, " :");
+  std::erase_if(entries, [](const std::string& entry) { return file_name(entry) == library_name; });
+  return joined(entries, ":");
+}
+
 }  // namespace spinpark::cli

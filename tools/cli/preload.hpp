@@ -11,4 +11,7 @@ std::string find_preload_library();
 // The list `preloads` with `library` in place of any copy of it, or else at the end.
 std::string with_preload(const std::string& preloads, const std::string& library);
 
+// The list `preloads` with no copy of the library.
+std::string without_preload(const std::string& preloads);
+
 }  // namespace spinpark::cli
