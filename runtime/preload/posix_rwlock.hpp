@@ -113,7 +113,10 @@ class posix_rwlock {
     turn_claim(posix_rwlock& lock, side own) noexcept
         : shared_claim(lock.state(), request(own)), lock_(lock), own_(own) {}
 
-    bool try_take() noexcept { return !lock_.must_defer(own_) && shared_claim::try_take(); }
+    bool try_take() noexcept {
+      if (lock_.must_defer(own_)) return false;
+      return own_ == side::readers ? state_.try_read() : shared_claim::try_take();
+    }
 
     std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
       const std::optional<std::uint32_t> expected =

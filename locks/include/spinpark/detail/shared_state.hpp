@@ -300,7 +300,10 @@ class shared_state {
   // Called with a read hold. A writer that gave up may have left an epoch to end first.
   void open_slots() noexcept {
     constexpr std::uint64_t obstacles = shared_bit::writer | shared_bit::asleep;
-    if (has(obstacles | shared_bit::open) || !queue_.is_empty() || !link_.attach()) return;
+    if (has(obstacles | shared_bit::open) || !queue_.admits_newcomer(fairness::bounded) ||
+        !link_.attach()) {
+      return;
+    }
     const std::uint64_t epoch = std::uint64_t{link_.table().next_epoch()}
                                 << shared_bit::epoch_shift;
     std::uint64_t seen = drain_slots();
