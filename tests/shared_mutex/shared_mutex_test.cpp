@@ -20,6 +20,13 @@ using test::wait_until;
 using test::write_once;
 namespace detail = spinpark::detail;
 
+// ThreadSanitizer's own model forbids a release on another thread, and dropping a held lock.
+#ifdef SPINPARK_DETAIL_TSAN
+constexpr bool tracks_holders = true;
+#else
+constexpr bool tracks_holders = false;
+#endif
+
 auto& core(spinpark::shared_mutex& lock) { return detail::access::core(lock); }
 
 template <class Attempt>
@@ -96,7 +103,7 @@ TEST_CASE("a lock that one thread reads, or that is often written, keeps out of 
   }
 }
 
-TEST_CASE("a shared hold may be released on another thread") {
+TEST_CASE("a shared hold may be released on another thread" * doctest::skip(tracks_holders)) {
   shared_timed_mutex lock;
   test::check_release_by_another_thread(lock);
   test::check_holds_passed_between_threads(lock);
@@ -107,7 +114,8 @@ TEST_CASE("the next owner may unmap the lock at once") {
   test::check_next_owner_may_unmap<shared_timed_mutex>();
 }
 
-TEST_CASE("a copy, or a new lock at the same address, shares no holds") {
+TEST_CASE("a copy, or a new lock at the same address, shares no holds" *
+          doctest::skip(tracks_holders)) {
   test::check_copies_and_reused_addresses<shared_timed_mutex>();
 }
 
