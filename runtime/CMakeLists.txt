@@ -10,7 +10,7 @@ set_target_properties(spinpark-preload PROPERTIES EXPORT_NAME preload)
 add_library(spinpark::preload ALIAS spinpark-preload)
 target_link_libraries(spinpark_pthread INTERFACE spinpark-preload)
 target_link_options(spinpark_pthread INTERFACE
-  "SHELL:-Wl,--push-state,--no-as-needed \"$<TARGET_FILE:spinpark-preload>\" -Wl,--pop-state")
+  "SHELL:-Wl,--push-state,--no-as-needed \"$<TARGET_FILE:spinpark::preload>\" -Wl,--pop-state")
 
 install(TARGETS spinpark-preload spinpark_pthread EXPORT spinpark-targets)
 # One word, because build systems sort a package's flags apart from its libraries.

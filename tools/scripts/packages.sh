@@ -16,6 +16,7 @@ test_packages=(
   python3 default-jdk-headless zstd git memcached
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   musl-tools libcap2-bin
+  clang libclang-rt-14-dev pkgconf dpkg-dev file
 )
 
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
