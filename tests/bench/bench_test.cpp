@@ -5,6 +5,7 @@
 #include <sstream>
 
 #include "support/process.hpp"
+#include "tools/scratch.hpp"
 #include "wait_histogram.hpp"
 
 namespace {
@@ -42,6 +43,27 @@ test::outcome run_preloaded(const std::string& library, const std::string& fault
                     {"FAULT=" + fault});
 }
 
+// `suite ARGS` runs the programs briefly. ./bin comes first in PATH, and ./tmp is TMPDIR.
+struct program_suite : test::scratch {
+  program_suite() : scratch({"BENCH=" BENCH}) {
+    prepare(R"sh(mkdir bin tmp
+      script bin/suite '#!/bin/sh' 'exec "$BENCH" --programs -r 1 -d 0.004 --timeout 25 "$@"')sh");
+  }
+
+  void check(const std::string& script, const std::string& out, const std::string& err = "",
+             int status = 0) const {
+    expect("export PATH=$PWD/bin:$PATH TMPDIR=$PWD/tmp; set -o pipefail; " + script, out, err,
+           status);
+    expect("ls -A tmp", "");
+  }
+
+  void check_stand_in(const std::string& body, const std::string& cause) const {
+    check("script bin/sysbench '#!/bin/sh' '" + body +
+              "'; suite -w sysbench-mutex -c glibc | grep -c FAILED",
+          "1\n", cause, 1);
+  }
+};
+
 }  // namespace
 
 TEST_CASE("every contestant finishes every workload" * doctest::timeout(160)) {
@@ -58,9 +80,10 @@ TEST_CASE("every contestant finishes every workload" * doctest::timeout(160)) {
     ++workloads;
   }
   CHECK(workloads >= 14);
-  for (const char* part : {"glibc-adaptive", "nsync", "abseil", "onetbb", "spinpark-linked",
-                           "spinpark-preload", "spread", "vs glibc", "CPU/op", "wait p99",
-                           "wait max", "least share", "at least 20.0x", "at most 1.15", " KiB"}) {
+  for (const char* part :
+       {"glibc-adaptive", "nsync", "abseil", "onetbb", "spinpark-linked", "spinpark-preload",
+        "spread", "vs glibc", "CPU/op", "wait p99", "wait max", "least share", "at least 20.0x",
+        "at most 1.15", "at least 40.0x", "at least 0.85x", " KiB"}) {
     CHECK_MESSAGE(contains(run.out, part), part);
   }
 }
@@ -124,6 +147,56 @@ TEST_CASE("the caller's own preload does not reach the contestants") {
             .status == 0);
 }
 
+TEST_CASE_FIXTURE(program_suite, "programs and servers run in each condition") {
+  check("suite -w pool --condition normal,one-cpu,busy | awk '$6 ~ /x$/ {print $1}'",
+        "pool\npool@one-cpu\npool@busy\n");
+  check("suite -w 'memcached*,zstd,sort,git-grep,python-*' -c glibc | grep -c ' [mu]\\?s  '",
+        "7\n");
+}
+
+TEST_CASE_FIXTURE(program_suite, "one-cpu leaves the program one CPU") {
+  check(R"sh(script bin/sysbench '#!/bin/sh' "nproc >$PWD/cpus" 'echo total number of events: 8'
+             suite -w sysbench-mutex -c glibc --condition one-cpu >/dev/null; cat cpus)sh",
+        "1\n");
+}
+
+TEST_CASE_FIXTURE(program_suite, "a program that is missing, fails or is wrong fails the run") {
+  check("PATH=$PWD/bin suite -w xz -c glibc >/dev/null", "",
+        "xz failed with status 127: it is not installed", 1);
+  check_stand_in("echo broken >&2; exit 3", "sysbench failed with status 3: broken");
+  check_stand_in("echo total number of events: 7",
+                 "wrong result: total number of events: 7, not 8");
+  check("suite -w pool --preload bin/suite", "", "is not in effect", 2);
+}
+
+TEST_CASE_FIXTURE(program_suite, "an interrupted run leaves no files") {
+  check(
+      R"sh(script bin/sysbench '#!/bin/sh' 'kill $PPID; exec sleep 60'; suite -w sysbench-mutex -c glibc)sh",
+      "", "interrupted", 2);
+}
+
+TEST_CASE("known samples give known intervals, and the peers that are ahead") {
+  const std::string report = bench_with({"--from", SAVED_PROGRAMS, "--markdown"}).out;
+  INFO(report);
+  CHECK(contains(report,
+                 "| 600 ns | 300 ns | 2.00x | 2.00-2.00 | 1.40x met | 3.00x | 3.00-3.00 | - |\n"));
+  // 0.9 to the power of 1 + 12.706 and 1 - 12.706, which is Student's t for two rounds.
+  CHECK(
+      contains(report, "| 0.90x | 0.24-3.43 | 0.97x short? | 1.50x | 1.50-1.50 | 1.10x short |\n"));
+  CHECK(contains(report, "| micro | spinpark-preload | abseil | 0.50x | - |\n"));
+  CHECK_FALSE(contains(report, "| micro | spinpark-linked"));
+}
+
+TEST_CASE("the chart has the chosen rows, with their names as text") {
+  const std::string chart = bench_with({"--from", SAVED_PROGRAMS, "--svg"}).out;
+  for (const char* part : {">gains&#60;b&#62;<", ">2.00x<", ">loses<", ">0.90x<", "</svg>\n"}) {
+    CHECK_MESSAGE(contains(chart, part), part);
+  }
+  const std::string part = bench_with({"--from", SAVED_PROGRAMS, "--svg", "-w", "loses"}).out;
+  CHECK(contains(part, "loses"));
+  CHECK_FALSE(contains(part, "gains"));
+}
+
 TEST_CASE("bad input is named, and nothing runs") {
   const std::vector<std::pair<words, std::string>> cases{
       {{"--workload", "queue,nonesuch"}, "no workload matches 'nonesuch'"},
@@ -134,6 +207,10 @@ TEST_CASE("bad input is named, and nothing runs") {
       {{"-c", "glibc", "--json", "/nonesuch/out.json"}, "cannot write /nonesuch/out.json"},
       {{"--from", FAULTY_LOCKS}, "does not hold benchmark results"},
       {{"--from", SAVED_RESULTS, "--rounds", "2"}, "excludes"},
+      {{"--from", SAVED_RESULTS, "--svg"}, "nothing to chart"},
+      {{"--from", SAVED_RESULTS, "-w", "nonesuch"}, "no workload matches 'nonesuch'"},
+      {{"--programs", "--condition", "nonesuch"}, "nonesuch"},
+      {{"--condition", "busy"}, "--programs"},
       {{"--nonesuch"}, "--nonesuch"}};
   for (const auto& entry : cases) {
     const test::outcome run = bench_with(entry.first);

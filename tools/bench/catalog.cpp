@@ -55,11 +55,12 @@ std::vector<workload> all_workloads() {
 }
 
 std::vector<workload> select_workloads(const std::vector<std::string>& workload_patterns,
-                                       const std::vector<std::string>& contestant_patterns) {
+                                       const std::vector<std::string>& contestant_patterns,
+                                       std::vector<workload> candidates) {
   name_filter workload_filter(workload_patterns);
   name_filter contestant_filter(contestant_patterns);
   std::vector<workload> selected;
-  for (workload& candidate : all_workloads()) {
+  for (workload& candidate : candidates) {
     if (!workload_filter.accepts(candidate.info.name)) continue;
     std::erase_if(candidate.contestants,
                   [&](const contestant& entry) { return !contestant_filter.accepts(entry.name); });
@@ -67,6 +68,17 @@ std::vector<workload> select_workloads(const std::vector<std::string>& workload_
   }
   workload_filter.require_all_matched("workload");
   contestant_filter.require_all_matched("contestant of the chosen workloads");
+  return selected;
+}
+
+std::vector<std::size_t> select_names(const std::vector<std::string>& patterns,
+                                      const std::vector<std::string>& names) {
+  name_filter filter(patterns);
+  std::vector<std::size_t> selected;
+  for (std::size_t index = 0; index < names.size(); ++index) {
+    if (filter.accepts(names[index])) selected.push_back(index);
+  }
+  filter.require_all_matched("workload");
   return selected;
 }
 

@@ -15,6 +15,7 @@ NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(column, metric, heading, unit)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(target, contestant, metric, bound, at_most)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(workload_info, name, description, baseline, columns, targets)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(contestant_result, name, samples, failure)
+NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(estimate, value, low, high, has_interval)
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(summary, median, lower_quartile, upper_quartile)
 
 namespace {
@@ -35,6 +36,8 @@ json encode(const workload_result& row) {
     for (const auto& [metric, value] : entrant.samples.at(0)) {
       entry["summary"][metric] = summarize(entrant, metric).value();
     }
+    if (const auto speed = speed_of(row, entrant.name)) entry["speed"] = *speed;
+    if (const auto cpu = cpu_use_of(row, entrant.name)) entry["cpu_use"] = *cpu;
   }
   for (json& entry : encoded["targets"]) {
     const auto goal = entry.get<target>();

@@ -7,7 +7,9 @@
 #include <filesystem>
 #include <iostream>
 
+#include "chart.hpp"
 #include "json.hpp"
+#include "programs/suite.hpp"
 #include "report.hpp"
 #include "rounds.hpp"
 #include "sample_process.hpp"
@@ -22,6 +24,7 @@ constexpr int bad_input_status = 2;
 struct options {
   std::vector<std::string> workloads;
   std::vector<std::string> contestants;
+  std::vector<std::string> conditions{"normal"};
   int rounds = 7;
   double seconds = 0.15;
   double timeout_seconds = 0;  // Zero: derived from `seconds`.
@@ -29,6 +32,8 @@ struct options {
   std::string json_path;
   std::string saved_path;
   bool markdown = false;
+  bool svg = false;
+  bool programs = false;
   bool list = false;
 };
 
@@ -39,10 +44,17 @@ std::string check_seconds(const std::string& text) {
 }
 
 void declare_options(CLI::App& app, options& chosen) {
+  app.add_option("-w,--workload", chosen.workloads, "Only these workloads (default: all)")
+      ->delimiter(',')
+      ->type_name("PATTERN");
+  CLI::Option* programs = app.add_flag("--programs", chosen.programs,
+                                       "Run real programs (defaults: 5 rounds, duration 0.4)");
   const std::vector<CLI::Option*> for_a_run{
-      app.add_option("-w,--workload", chosen.workloads, "Run these workloads (default: all)")
+      programs,
+      app.add_option("--condition", chosen.conditions, "Run the programs in each of these")
           ->delimiter(',')
-          ->type_name("PATTERN"),
+          ->check(CLI::IsMember(condition_names()))
+          ->needs(programs),
       app.add_option("-c,--contestant", chosen.contestants, "Run these contestants (default: all)")
           ->delimiter(',')
           ->type_name("PATTERN"),
@@ -53,19 +65,24 @@ void declare_options(CLI::App& app, options& chosen) {
           ->check(check_seconds)
           ->type_name("SECONDS")
           ->capture_default_str(),
-      app.add_option("--timeout", chosen.timeout_seconds,
-                     "Kill a sample after this long (default: 10 + 5 durations)")
+      app.add_option(
+             "--timeout", chosen.timeout_seconds,
+             "Kill a sample after this long (default: 10 + 5 durations, or 50 for a program)")
           ->check(check_seconds)
           ->type_name("SECONDS"),
       app.add_option("--preload", chosen.preload_path, "Preload this library, not the build's")
           ->type_name("FILE"),
       app.add_option("--json", chosen.json_path, "Also save the results")->type_name("FILE"),
       app.add_flag("--list", chosen.list, "List workloads and contestants, and run nothing")};
-  app.add_flag("--markdown", chosen.markdown, "Print the tables as Markdown");
+  CLI::Option* markdown =
+      app.add_flag("--markdown", chosen.markdown, "Print the tables as Markdown");
   CLI::Option* from = app.add_option("--from", chosen.saved_path, "Print saved results")
                           ->check(CLI::Validator(CLI::ExistingFile).description(""))
                           ->type_name("FILE");
   for (CLI::Option* option : for_a_run) from->excludes(option);
+  app.add_flag("--svg", chosen.svg, "Print a chart of the saved results, in place of tables")
+      ->needs(from)
+      ->excludes(markdown);
 }
 
 void print_list(const std::vector<workload>& workloads) {
@@ -97,13 +114,40 @@ std::string find_preload(const std::string& requested) {
   return "/proc/" + std::to_string(getpid()) + "/fd/" + std::to_string(descriptor);
 }
 
+std::vector<workload> chosen_workloads(const options& chosen) {
+  return chosen.programs ? select_programs(chosen.workloads, chosen.contestants, chosen.conditions)
+                         : select_workloads(chosen.workloads, chosen.contestants);
+}
+
+// A program can show only that it loaded the library. A sample process shows whose locks it has.
+void require_replaces_locks(sample_settings settings) {
+  const workload probe = select_workloads({"uncontended"}, {preload_name}).front();
+  settings.seconds = 0.001;
+  take_sample(probe.info.name, probe.contestants.front(), settings);
+}
+
+results load_chosen(const options& chosen) {
+  results run = load_json(chosen.saved_path);
+  const std::vector<workload_result> saved = std::exchange(run.workloads, {});
+  std::vector<std::string> names;
+  names.reserve(saved.size());
+  for (const workload_result& row : saved) names.push_back(row.info.name);
+  for (const std::size_t index : select_names(chosen.workloads, names)) {
+    run.workloads.push_back(saved[index]);
+  }
+  return run;
+}
+
 results measure_chosen(const options& chosen) {
-  run_plan plan{select_workloads(chosen.workloads, chosen.contestants),
-                {chosen.seconds, calibrate_work_steps_per_ns(), {}},
-                chosen.rounds,
-                chosen.timeout_seconds > 0 ? chosen.timeout_seconds : 10 + 5 * chosen.seconds};
+  const double timeout = chosen.timeout_seconds > 0
+                             ? chosen.timeout_seconds
+                             : 10 + (chosen.programs ? 50 : 5) * chosen.seconds;
+  run_plan plan{chosen_workloads(chosen),
+                {chosen.seconds, calibrate_work_steps_per_ns(), {}, timeout},
+                chosen.rounds};
   if (std::any_of(plan.workloads.begin(), plan.workloads.end(), needs_preload)) {
     plan.settings.preload_path = find_preload(chosen.preload_path);
+    if (chosen.programs) require_replaces_locks(plan.settings);
   }
   if (!chosen.json_path.empty()) require_writable(chosen.json_path);
   return run_rounds(plan);
@@ -130,13 +174,19 @@ int run_command(int argc, char** argv) {
     return app.exit(error) == 0 ? 0 : bad_input_status;
   }
 
+  if (chosen.programs && app.count("--rounds") == 0) chosen.rounds = 5;
+  if (chosen.programs && app.count("--duration") == 0) chosen.seconds = usual_program_seconds;
+
   if (chosen.list) {
-    print_list(select_workloads(chosen.workloads, chosen.contestants));
+    print_list(chosen_workloads(chosen));
     return 0;
   }
-  const results run =
-      chosen.saved_path.empty() ? measure_chosen(chosen) : load_json(chosen.saved_path);
-  print_report(std::cout, run, chosen.markdown ? report_style::markdown : report_style::text);
+  const results run = chosen.saved_path.empty() ? measure_chosen(chosen) : load_chosen(chosen);
+  if (chosen.svg) {
+    print_chart(std::cout, run);
+  } else {
+    print_report(std::cout, run, chosen.markdown ? report_style::markdown : report_style::text);
+  }
   if (!chosen.json_path.empty()) save_json(run, chosen.json_path);
   return any_failed(run) ? sample_failed_status : 0;
 }

@@ -12,12 +12,10 @@
 #include <spinpark/spinpark.hpp>
 #include <utility>
 
+#include "parking_lot/locks.hpp"
 #include "trial.hpp"
 
 namespace bench {
-
-inline constexpr const char* glibc_name = "glibc";
-inline constexpr const char* preload_name = "spinpark-preload";
 
 struct pthread_locks {
   struct mutex {
@@ -97,22 +95,26 @@ std::vector<contestant> mutex_contestants(Run run) {
           enter("nsync", nsync_locks{}),
           enter("abseil", abseil_locks{}),
           enter("onetbb", onetbb_locks{}),
-          enter("spinpark-linked", spinpark_locks{}),
+#ifdef SPINPARK_BENCH_PARKING_LOT
+          enter(parking_lot_locks::name, parking_lot_locks{}),
+#endif
+          enter(linked_name, spinpark_locks{}),
           enter(preload_name, pthread_locks{}, true)};
 }
 
 // A workload in which every library plays `play(Locks{}, trial)`, and the preload is to reach
-// `target_ratio` times glibc's throughput.
+// `target_ratios` times glibc's throughput: the least that is acceptable, then any higher aim.
 template <class Play>
-workload mutex_workload(std::string name, std::string description, double target_ratio, Play play) {
-  return {{std::move(name),
-           std::move(description),
-           glibc_name,
-           trial_columns(),
-           {{preload_name, ratio_metric, target_ratio}}},
-          mutex_contestants([play](auto locks, const sample_settings& settings) {
-            return measure(settings, [&](trial& current) { play(locks, current); });
-          })};
+workload mutex_workload(std::string name, std::string description,
+                        const std::vector<double>& target_ratios, Play play) {
+  std::vector<target> targets;
+  targets.reserve(target_ratios.size());
+  for (const double bound : target_ratios) targets.push_back({preload_name, ratio_metric, bound});
+  return {
+      {std::move(name), std::move(description), glibc_name, trial_columns(), std::move(targets)},
+      mutex_contestants([play](auto locks, const sample_settings& settings) {
+        return measure(settings, [&](trial& current) { play(locks, current); });
+      })};
 }
 
 }  // namespace bench

@@ -2,11 +2,11 @@
 
 #include <algorithm>
 #include <array>
-#include <cmath>
 #include <iomanip>
 #include <ostream>
-#include <sstream>
 #include <string_view>
+
+#include "digits.hpp"
 
 namespace bench {
 namespace {
@@ -17,17 +17,6 @@ struct table {
   std::vector<table_row> rows;  // The first holds the headings.
   std::size_t name_columns;     // These come first and align left; figures align right.
 };
-
-std::string fixed(double value, int decimals) {
-  std::ostringstream text;
-  text << std::fixed << std::setprecision(decimals) << value;
-  return text.str();
-}
-
-std::string three_digits(double value) {
-  if (std::abs(value) >= 99.95) return fixed(value, 0);
-  return fixed(value, std::abs(value) >= 9.995 ? 1 : 2);
-}
 
 std::string with_unit(double value, const std::string& unit) {
   if (unit == "x") return three_digits(value) + unit;
@@ -139,9 +128,70 @@ table_row target_row(const workload_info& info, const target& goal, double value
 table target_table(const results& run) {
   table grid{{{"workload", "contestant", "figure", "measured", "target", "verdict"}}, 3};
   for (const workload_result& row : run.workloads) {
+    if (is_program(row)) continue;
     for (const target& goal : row.info.targets) {
       const std::optional<double> value = measured_value(row, goal);
       if (value) grid.rows.push_back(target_row(row.info, goal, *value));
+    }
+  }
+  return grid;
+}
+
+std::string ratio_cell(const std::optional<estimate>& ratio) {
+  return ratio ? with_unit(ratio->value, "x") : "-";
+}
+
+std::string interval_cell(const std::optional<estimate>& ratio) {
+  if (!ratio || !ratio->has_interval) return "-";
+  return three_digits(ratio->low) + "-" + three_digits(ratio->high);
+}
+
+std::string verdict_cell(const workload_result& row, const char* metric,
+                         const std::optional<estimate>& ratio) {
+  const target* goal = find_target(row, metric);
+  if (goal == nullptr || !ratio || !measured_value(row, *goal)) return "-";
+  const bool is_sure = ratio->has_interval && meets(*goal, ratio->low) == meets(*goal, ratio->high);
+  return with_unit(goal->bound, "x") + (meets(*goal, ratio->value) ? " met" : " short") +
+         (is_sure ? "" : "?");
+}
+
+table program_table(const results& run) {
+  table grid{{{"program", "glibc", "preloaded", "speed", "95% interval", "at least", "CPU",
+               "95% interval", "at most"}},
+             1};
+  for (const workload_result& row : run.workloads) {
+    if (!is_program(row)) continue;
+    const auto time_cell = [&](const std::string& name) -> std::string {
+      const contestant_result* entrant = find_contestant(row, name);
+      if (entrant == nullptr) return "-";
+      return entrant->failure.empty() ? median_cell(*entrant, row.info.columns.front()) : "FAILED";
+    };
+    const std::optional<estimate> speed = speed_of(row, preload_name);
+    const std::optional<estimate> cpu = cpu_use_of(row, preload_name);
+    grid.rows.push_back({row.info.name, time_cell(row.info.baseline), time_cell(preload_name),
+                         ratio_cell(speed), interval_cell(speed),
+                         verdict_cell(row, speed_metric, speed), ratio_cell(cpu),
+                         interval_cell(cpu), verdict_cell(row, cpu_ratio_metric, cpu)});
+  }
+  return grid;
+}
+
+// For each of our two contestants, the peer that leads it by most.
+table peer_table(const results& run) {
+  table grid{{{"workload", "contestant", "fastest peer", "vs peer", "95% interval"}}, 3};
+  for (const workload_result& row : run.workloads) {
+    for (const char* ours : {preload_name, linked_name}) {
+      estimate worst{.value = 1};
+      const char* leader = nullptr;
+      for (const char* peer :
+           {glibc_name, "glibc-adaptive", "nsync", "abseil", "onetbb", "parking-lot"}) {
+        const std::optional<estimate> ratio = compare(row, rate_metric, ours, peer);
+        if (!ratio || ratio->value >= worst.value) continue;
+        worst = *ratio;
+        leader = peer;
+      }
+      if (leader == nullptr) continue;
+      grid.rows.push_back({row.info.name, ours, leader, ratio_cell(worst), interval_cell(worst)});
     }
   }
   return grid;
@@ -170,14 +220,18 @@ void print_report(std::ostream& out, const results& run, report_style style) {
   out << '\n';
 
   for (const workload_result& row : run.workloads) {
+    if (is_program(row)) continue;
     print_section(out, row.info.name + ": " + row.info.description, workload_table(row), style);
   }
-  if (const table targets = target_table(run); targets.rows.size() > 1) {
-    print_section(out, "Targets", targets, style);
-  }
-  if (const table failures = failure_table(run); failures.rows.size() > 1) {
-    print_section(out, "Failures", failures, style);
-  }
+  const auto print_unless_empty = [&](const char* title, const table& grid) {
+    if (grid.rows.size() > 1) print_section(out, title, grid, style);
+  };
+  print_unless_empty(
+      "Programs: geometric means of the ratios to glibc; ? if the interval leaves it open",
+      program_table(run));
+  print_unless_empty("Targets", target_table(run));
+  print_unless_empty("Where a peer is ahead", peer_table(run));
+  print_unless_empty("Failures", failure_table(run));
 }
 
 }  // namespace bench

@@ -40,7 +40,30 @@ std::optional<summary> summarize(const contestant_result& entrant, const std::st
 
 const contestant_result* find_contestant(const workload_result& row, const std::string& name);
 
-// Empty if what the target needs was not run, or failed.
+const target* find_target(const workload_result& row, const std::string& metric);
+
+inline bool is_program(const workload_result& row) {
+  return row.info.columns.front().metric == wall_metric;
+}
+
+// The geometric mean of a ratio taken in each round, and its 95% confidence interval.
+struct estimate {
+  double value = 0;
+  double low = 0;
+  double high = 0;
+  bool has_interval = false;  // One round gives none, and then `low` and `high` are the value.
+};
+
+// `over`'s metric divided by `under`'s. Empty unless both were run and have it in every round.
+std::optional<estimate> compare(const workload_result& row, const std::string& metric,
+                                const std::string& over, const std::string& under);
+
+// How many times as fast as the baseline. Empty also for a workload that is not timed.
+std::optional<estimate> speed_of(const workload_result& row, const std::string& name);
+std::optional<estimate> cpu_use_of(const workload_result& row, const std::string& name);
+
+// Empty if what the target needs was not run, or failed. Also for a program's use of CPU, if it
+// gains time by it.
 std::optional<double> measured_value(const workload_result& row, const target& goal);
 
 inline bool meets(const target& goal, double value) {

@@ -53,8 +53,10 @@ void run_round(const run_plan& plan, const workload& row, std::size_t round,
     progress.begin_sample(row.info.name, entrant.name);
     if (!entrant.failure.empty()) continue;
     try {
-      entrant.samples.push_back(
-          take_sample(row.info.name, row.contestants[index], plan.settings, plan.timeout_seconds));
+      const contestant& runner = row.contestants[index];
+      entrant.samples.push_back(runner.starts_own_process
+                                    ? runner.run(plan.settings)
+                                    : take_sample(row.info.name, runner, plan.settings));
     } catch (const std::runtime_error& error) {
       entrant.failure = error.what();
       progress.erase();
@@ -64,15 +66,30 @@ void run_round(const run_plan& plan, const workload& row, std::size_t round,
   }
 }
 
-void add_ratios(workload_result& row) {
+// Keeps `over`'s metric divided by `under`'s, round by round, as `entrant`'s `name`.
+void add_quotients(contestant_result& entrant, const char* name, const std::string& metric,
+                   const contestant_result& over, const contestant_result& under) {
+  if (!over.failure.empty() || !under.failure.empty()) return;
+  for (std::size_t round = 0; round < entrant.samples.size(); ++round) {
+    const double divisor = under.samples[round].at(metric);
+    if (divisor > 0) entrant.samples[round][name] = over.samples[round].at(metric) / divisor;
+  }
+}
+
+void add_ratios(workload_result& row, const workload_result* reference) {
   const contestant_result* baseline = find_contestant(row, row.info.baseline);
-  if (baseline == nullptr || !baseline->failure.empty()) return;
   const std::string& metric = row.info.columns.front().metric;
   for (contestant_result& entrant : row.contestants) {
-    for (std::size_t round = 0; round < entrant.samples.size(); ++round) {
-      const double reference = baseline->samples[round].at(metric);
-      sample& figures = entrant.samples[round];
-      if (reference > 0) figures[ratio_metric] = figures.at(metric) / reference;
+    if (const auto* same =
+            reference != nullptr ? find_contestant(*reference, entrant.name) : nullptr) {
+      add_quotients(entrant, of_reference_metric, metric, entrant, *same);
+    }
+    if (baseline == nullptr) continue;
+    if (is_program(row)) {
+      add_quotients(entrant, speed_metric, wall_metric, *baseline, entrant);
+      add_quotients(entrant, cpu_ratio_metric, cpu_metric, entrant, *baseline);
+    } else {
+      add_quotients(entrant, ratio_metric, metric, entrant, *baseline);
     }
   }
 }
@@ -96,7 +113,13 @@ results run_rounds(const run_plan& plan) {
     }
   }
   progress.erase();
-  for (workload_result& row : run.workloads) add_ratios(row);
+  for (std::size_t index = 0; index < plan.workloads.size(); ++index) {
+    const workload_result* reference = nullptr;
+    for (const workload_result& other : run.workloads) {
+      if (other.info.name == plan.workloads[index].reference) reference = &other;
+    }
+    add_ratios(run.workloads[index], reference);
+  }
   return run;
 }
 

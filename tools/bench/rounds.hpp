@@ -12,7 +12,6 @@ struct run_plan {
   std::vector<workload> workloads;
   sample_settings settings;
   int rounds = 0;
-  double timeout_seconds = 0;
 };
 
 // Shows progress if standard error is a terminal. A contestant that fails on a workload is

@@ -141,14 +141,14 @@ sample parse_answer(int status, const std::string& answer) {
 }  // namespace
 
 sample take_sample(const std::string& workload_name, const contestant& entrant,
-                   const sample_settings& settings, double timeout_seconds) {
+                   const sample_settings& settings) {
   const child_process child =
       spawn_self({"spinpark-bench", std::string(sample_flag), workload_name, entrant.name,
                   std::to_string(settings.seconds), std::to_string(settings.work_steps_per_ns),
                   settings.preload_path},
                  child_environment(entrant, settings.preload_path));
   std::string answer;
-  const bool ended = read_to_end(child.output, timeout_seconds, answer);
+  const bool ended = read_to_end(child.output, settings.timeout_seconds, answer);
   close(child.output);
   if (!ended) kill(child.id, SIGKILL);
   int status = 0;

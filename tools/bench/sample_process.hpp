@@ -14,9 +14,9 @@ namespace bench {
 // As the first argument, makes this program a sample process.
 inline constexpr std::string_view sample_flag = "--sample-process";
 
-// Throws, with the cause, if the process fails or has to be killed after `timeout_seconds`.
+// Throws, with the cause, if the process fails or has to be killed at the timeout.
 sample take_sample(const std::string& workload_name, const contestant& entrant,
-                   const sample_settings& settings, double timeout_seconds);
+                   const sample_settings& settings);
 
 // Takes the arguments that follow `sample_flag`, and returns the exit status.
 int sample_process_main(std::span<char*> arguments);

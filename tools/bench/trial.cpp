@@ -155,7 +155,7 @@ void trial::record_throughput(const std::vector<role>& roles, const snapshot& fi
   operations = std::max(operations, 1.0);
   const auto wall_ns = static_cast<double>(last.wall_ns - first.wall_ns);
   const auto cpu_ns = static_cast<double>(last.cpu_ns - first.cpu_ns);
-  figures_["operations_per_second"] = operations / wall_ns * 1e9;
+  figures_[rate_metric] = operations / wall_ns * 1e9;
   figures_["cpu_ns_per_operation"] = cpu_ns / operations;
   figures_[cores_metric] = cpu_ns / wall_ns;
 }
@@ -178,9 +178,9 @@ sample measure(const sample_settings& settings, const scenario& play) {
 }
 
 std::vector<column> trial_columns() {
-  return {{"operations_per_second", "ops/s", ""}, {"cpu_ns_per_operation", "CPU/op", "ns"},
-          {cores_metric, "cores busy", ""},       {"wait_p99_ns", "wait p99", "ns"},
-          {"wait_max_ns", "wait max", "ns"},      {share_metric, "least share", ""}};
+  return {{rate_metric, "ops/s", ""},        {"cpu_ns_per_operation", "CPU/op", "ns"},
+          {cores_metric, "cores busy", ""},  {"wait_p99_ns", "wait p99", "ns"},
+          {"wait_max_ns", "wait max", "ns"}, {share_metric, "least share", ""}};
 }
 
 void check_counter(std::uint64_t counter, std::uint64_t expected) {

@@ -19,5 +19,13 @@ test_packages=(
   clang libclang-rt-14-dev pkgconf dpkg-dev file
 )
 
+# The benchmark builds without these. MariaDB's -core packages bring no service.
+bench_packages=("${development_packages[@]}" cargo librust-parking-lot-dev)
+program_packages=(
+  "${development_packages[@]}"
+  sysbench libsqlite3-0 rocksdb-tools libleveldb1d python3 memcached
+  mariadb-server-core mariadb-client-core default-jdk-headless zstd xz-utils pigz git
+)
+
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
 lint_packages=("${development_packages[@]}" clang-format clang-tidy shellcheck)

@@ -134,11 +134,12 @@ std::vector<workload> condition_workloads() {
   const std::string each = std::to_string(pairs);
   return {
       mutex_workload(
-          "queue", "bounded queue, " + each + " producers and " + each + " consumers", 1.8,
+          "queue", "bounded queue, " + each + " producers and " + each + " consumers", {1.8, 2.2},
           [=](auto locks, trial& current) { produce_and_consume(locks, current, pairs); }),
-      mutex_workload("ping-pong", "condition ping-pong, 2 threads", 20,
+      mutex_workload("ping-pong", "condition ping-pong, 2 threads", {20, 40},
                      [](auto locks, trial& current) { ping_pong(locks, current); }),
-      mutex_workload("broadcast", "broadcast rounds, " + std::to_string(crowd) + " threads", 2.5,
+      mutex_workload("broadcast", "broadcast rounds, " + std::to_string(crowd) + " threads",
+                     {2.5, 5},
                      [=](auto locks, trial& current) { broadcast_rounds(locks, current, crowd); })};
 }
 

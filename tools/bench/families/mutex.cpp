@@ -116,47 +116,63 @@ std::string on_threads(const std::string& description, int threads) {
   return description + ", " + std::to_string(threads) + " threads";
 }
 
-workload empty_workload(const char* name, const std::string& description, double target_ratio,
-                        int threads) {
-  return mutex_workload(name, description, target_ratio, [threads](auto locks, trial& current) {
+workload empty_workload(const char* name, const std::string& description,
+                        const std::vector<double>& target_ratios, int threads) {
+  return mutex_workload(name, description, target_ratios, [threads](auto locks, trial& current) {
     empty_sections(locks, current, threads);
   });
 }
 
 workload hot_workload(const char* name, int threads) {
-  return empty_workload(name, on_threads("one lock, empty critical section", threads), 2, threads);
+  workload hot =
+      empty_workload(name, on_threads("one lock, empty critical section", threads), {2}, threads);
+  hot.reference = "uncontended";
+  hot.info.columns.push_back({of_reference_metric, "vs uncontended", "x"});
+  return hot;
 }
 
-workload working_workload(const char* name, const char* description, double target_ratio,
-                          section_shape shape) {
+workload crowded_workload(const char* name, int threads) {
+  workload hot = hot_workload(name, threads);
+  hot.info.targets.push_back({preload_name, ratio_metric, 2.7});
+  hot.info.targets.push_back({preload_name, of_reference_metric, 0.85});
+  return hot;
+}
+
+workload working_workload(const char* name, const char* description,
+                          const std::vector<double>& target_ratios, section_shape shape) {
   const int threads = scaled_threads(8);
   return mutex_workload(
-      name, on_threads(description, threads), target_ratio,
+      name, on_threads(description, threads), target_ratios,
       [=](auto locks, trial& current) { working_sections(locks, current, threads, shape); });
 }
 
 std::vector<workload> mutex_workloads() {
-  workload long_holds = working_workload("hold-200us", "200 us inside", 0.95, {200'000, 0, 0});
+  workload long_holds = working_workload("hold-200us", "200 us inside", {0.95}, {200'000, 0, 0});
   long_holds.info.targets.push_back(
       {.contestant = preload_name, .metric = cores_metric, .bound = 1.15, .at_most = true});
   long_holds.info.targets.push_back({preload_name, share_metric, 0.5});
 
+  workload uncontended =
+      empty_workload("uncontended", "one thread's own lock, in a threaded process", {0.97, 1.1}, 1);
+  // std::mutex is an inline wrapper of the baseline's calls.
+  uncontended.info.targets.push_back({linked_name, ratio_metric, 1.2});
+
   const int threads = scaled_threads(8);
   return {
-      empty_workload("uncontended", "one thread's own lock, in a threaded process", 0.97, 1),
+      uncontended,
       empty_workload("uncontended-unthreaded", "one lock, in a process that never made a thread",
-                     0.97, 0),
-      mutex_workload("random-locks", on_threads("1,024 locks picked at random", threads), 0.97,
+                     {0.97, 1.1}, 0),
+      mutex_workload("random-locks", on_threads("1,024 locks picked at random", threads), {0.97},
                      [=](auto locks, trial& current) { random_locks(locks, current, threads); }),
       hot_workload("hot-1x", scaled_threads(2)),
-      hot_workload("hot-4x", scaled_threads(8)),
-      hot_workload("hot-32x", scaled_threads(64)),
-      working_workload("hold-70ns", "70 ns inside, writing 4 cache lines, 200 ns outside", 1.2,
-                       {70, 200, 4}),
-      working_workload("hold-1us", "1 us inside, 2 us outside", 1, {1'000, 2'000, 0}),
+      crowded_workload("hot-4x", scaled_threads(8)),
+      crowded_workload("hot-32x", scaled_threads(64)),
+      working_workload("hold-70ns", "70 ns inside, writing 4 cache lines, 200 ns outside",
+                       {1.2, 1.5}, {70, 200, 4}),
+      working_workload("hold-1us", "1 us inside, 2 us outside", {1}, {1'000, 2'000, 0}),
       long_holds,
       mutex_workload("visitor",
-                     "visits by an occasional thread while another re-takes 100 us holds", 3,
+                     "visits by an occasional thread while another re-takes 100 us holds", {3},
                      [](auto locks, trial& current) { occasional_visits(locks, current); })};
 }
 

@@ -120,7 +120,10 @@ workload rwlock_workload(const char* name, const std::string& what, access_mix m
   return {describe(name, "reader-writer lock, " + what, mix, target_ratio),
           {enter<pthread_rwlock>(glibc_name, mix), enter<nsync_rwlock>("nsync", mix),
            enter<abseil_rwlock>("abseil", mix), enter<tbb::rw_mutex>("onetbb", mix),
-           enter<spinpark::shared_mutex>("spinpark-linked", mix),
+#ifdef SPINPARK_BENCH_PARKING_LOT
+           enter<parking_lot_locks::rwlock>(parking_lot_locks::name, mix),
+#endif
+           enter<spinpark::shared_mutex>(linked_name, mix),
            enter<pthread_rwlock>(preload_name, mix, true)}};
 }
 
