@@ -7,7 +7,7 @@ product_packages=(g++ cmake ninja-build libcli11-dev)
 # Configuring and compiling the tests and the benchmark.
 development_packages=(
   "${product_packages[@]}"
-  doctest-dev nlohmann-json3-dev libnsync-dev libabsl-dev libtbb-dev
+  doctest-dev relacy-dev nlohmann-json3-dev libnsync-dev libabsl-dev libtbb-dev
 )
 
 # Programs and libraries that the tests run.

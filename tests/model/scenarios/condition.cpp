@@ -1,0 +1,274 @@
+// The condition variable: moved waiters, timeouts, cancellation, stalls and destruction.
+#include <spinpark/condition_variable.hpp>
+
+#include "mutexes.hpp"
+
+namespace model {
+namespace {
+
+using spins = process::spins;
+using guard = std::unique_lock<spinpark::mutex>;
+
+// A count of tokens, and a condition on it.
+struct tokens {
+  explicit tokens(age start = age::has_had_a_sleeper) {
+    set_age(engine::access::core(mutex), start);
+  }
+
+  spinpark::mutex mutex;
+  freeable<spinpark::condition_variable> added;
+  plain<int> count;
+  plain<int> waiters;  // Those that have begun to wait, ever.
+
+  engine::condition_list& list() { return engine::access::core(*added); }
+
+  void take() {
+    guard held(mutex);
+    waiters.set(waiters.get() + 1);
+    added->wait(held, [&] { return count.get() > 0; });
+    count.set(count.get() - 1);
+  }
+
+  void give(bool notifies_inside) {
+    guard held(mutex);
+    count.set(count.get() + 1);
+    if (!notifies_inside) held.unlock();
+    added->notify_one();
+  }
+
+  void wait_until_listed(int wanted) {
+    wait_until([&] { return waiters.peek() >= wanted; });
+  }
+};
+
+void give_one_token(spins spinning) {
+  const process world(spinning);
+  tokens shared;
+  const bool inside = any_below(2) == 1;
+  run([&] { shared.give(inside); }, [&] { shared.take(); });
+}
+SCENARIO(signal_reaches_one_waiter, 3) { give_one_token(spins::no); }
+SCENARIO(signal_reaches_a_spinning_waiter, 3) { give_one_token(spins::yes); }
+
+SCENARIO(signal_under_a_brand_new_mutex, 2, 0) {
+  const process world;
+  tokens shared(age::brand_new);
+  run([&] { shared.give(/*notifies_inside=*/true); }, [&] { shared.take(); });
+}
+
+SCENARIO(two_signals_reach_two_waiters) {
+  const process world;
+  tokens shared;
+  const auto take = [&] { shared.take(); };
+  run(
+      [&] {
+        shared.give(/*notifies_inside=*/true);
+        shared.give(/*notifies_inside=*/false);
+      },
+      take, take);
+}
+
+// Both waiters are moved on to the mutex, whose release wakes only one.
+void broadcast_to_sleepers(unsigned fiber_mask) {
+  const process world;
+  const fibers chosen(fiber_mask);
+  tokens shared;
+  const auto take = [&] { shared.take(); };
+  run(
+      [&] {
+        shared.wait_until_listed(2);
+        const guard held(shared.mutex);
+        shared.count.set(2);
+        shared.added->notify_all();
+      },
+      take, take);
+}
+SCENARIO(broadcast_moves_waiters_to_the_mutex) { broadcast_to_sleepers(0); }
+SCENARIO(broadcast_to_a_thread_and_a_fiber) { broadcast_to_sleepers(0b010); }
+
+SCENARIO(moved_waiter_meets_a_queued_locker) {
+  const process world;
+  tokens shared;
+  atomic<bool> holds;
+  run(
+      [&] {
+        wait_until_asleep(1);
+        const guard held(shared.mutex);
+        holds.store(true);
+        shared.count.set(1);
+        shared.added->notify_one();
+      },
+      [&] { shared.take(); },
+      [&] {
+        wait_for(holds);
+        const guard held(shared.mutex);
+      });
+}
+
+// The first waiter leaves without the token, so if it swallows the signal the second never wakes.
+template <class WaitOnce>
+void leave_while_signalled(WaitOnce is_woken_by_signal) {
+  const process world;
+  tokens shared;
+  const bool inside = any_below(2) == 1;
+  run(
+      [&] {
+        shared.wait_until_listed(2);
+        shared.give(inside);
+      },
+      [&] {
+        guard held(shared.mutex);
+        shared.waiters.set(1);
+        if (is_woken_by_signal(shared, held)) shared.added->notify_one();
+      },
+      [&] {
+        shared.wait_until_listed(1);
+        shared.take();
+      });
+}
+
+SCENARIO(timeout_swallows_no_signal) {
+  leave_while_signalled([](tokens& shared, guard& held) {
+    return shared.added->wait_until(held, soon()) == std::cv_status::no_timeout;
+  });
+}
+
+// As the preload's cleanup handler does when a waiter is cancelled in its sleep.
+SCENARIO(cancellation_swallows_no_signal) {
+  leave_while_signalled([](tokens& shared, guard& held) {
+    struct cancelled {};
+    engine::mutex_core& core = engine::access::core(*held.mutex());
+    engine::condition_wait waiting(shared.list(), &core);
+    core.unlock();
+    bool woken = true;
+    try {
+      waiting.await({}, [](const engine::futex_word& word, std::uint32_t expected, auto /*end*/) {
+        engine::futex_wait(word, expected, now() + millisecond);
+        throw cancelled{};
+      });
+    } catch (const cancelled&) {
+      woken = false;
+    }
+    if (!woken) waiting.abandon();
+    core.relock(fairness::bounded, waiting.owed_wake());
+    return woken;
+  });
+}
+
+SCENARIO(stop_request_ends_a_wait, 4) {
+  const process world;
+  engine::condition_list list;
+  engine::interruption stop;
+  run([&] { stop.request(); },
+      [&] {
+        check(!engine::condition_wait(list, nullptr).await({{}, &stop}), "woke for nothing");
+      });
+}
+
+SCENARIO(notifier_destroys_the_condition_at_once) {
+  const process world;
+  tokens shared;
+  const auto deadline = soon();
+  const auto wait_once = [&](bool is_timed) {
+    guard held(shared.mutex);
+    shared.waiters.set(shared.waiters.get() + 1);
+    is_timed ? void(shared.added->wait_until(held, deadline)) : shared.added->wait(held);
+  };
+  run(
+      [&] {
+        shared.wait_until_listed(2);
+        const guard held(shared.mutex);
+        shared.added->notify_all();
+        shared.added.free();
+      },
+      [&] { wait_once(true); }, [&] { wait_once(false); });
+}
+
+// The waiter returns only for this signal, so it knows that the notifier has begun.
+SCENARIO(waiter_destroys_the_condition_and_the_mutex_at_once, 3) {
+  const process world;
+  freeable<spinpark::mutex> mutex;
+  freeable<spinpark::condition_variable> condition;
+  set_age(engine::access::core(*mutex));
+  atomic<bool> waits;
+  const bool notifies_all = any_below(2) == 1;
+  run(
+      [&] {
+        wait_for(waits);
+        mutex->lock();
+        mutex->unlock();
+        notifies_all ? condition->notify_all() : condition->notify_one();
+      },
+      [&] {
+        {
+          guard held(*mutex);
+          waits.store(true);
+          condition->wait(held);
+        }
+        condition.free();
+        mutex.free();
+      });
+}
+
+SCENARIO(waiter_without_a_node, 3) {
+  const process world(spins::no, process::pool::unmapped);
+  refuse_to_map_memory();
+  allow_idling(engine::second);
+  tokens shared;
+  run([&] { shared.give(/*notifies_inside=*/true); }, [&] { shared.take(); });
+}
+
+// The first waiter is chosen, but may have stalled. The second must get the token in its place.
+SCENARIO(signal_to_a_stalled_waiter_reaches_the_next) {
+  const process world;
+  tokens shared;
+  allow_idling(100 * millisecond);
+  run(
+      [&] {
+        shared.wait_until_listed(2);
+        wait_until([&] { return is_asleep(1) || is_stalled(1); });
+        shared.give(/*notifies_inside=*/false);
+      },
+      [&] {
+        guard held(shared.mutex);
+        shared.waiters.set(1);
+        engine::mutex_core& core = engine::access::core(shared.mutex);
+        engine::condition_wait waiting(shared.list(), &core);
+        core.unlock();
+        // A waiter that stalls after its wake-up counts as served, like one that has returned.
+        const auto is_unsignalled = [&] { return shared.count.peek() == 0; };
+        allow_stall(is_unsignalled);
+        waiting.await({});
+        allow_stall({});
+        core.relock(fairness::bounded, waiting.owed_wake());
+        shared.added->notify_one();
+      },
+      [&] {
+        shared.wait_until_listed(1);
+        shared.take();
+      });
+}
+
+// One token goes round, by signals alone, among waiters that sometimes time out.
+SCENARIO(token_goes_round, -1, 20) {
+  const process world(any_below(2) == 0 ? spins::no : spins::yes);
+  const fibers chosen(any_below(2) == 0 ? 0 : any_below(16));
+  tokens shared(any_age());
+  shared.count.set(1);
+  const auto pass_twice = [&] {
+    for (int round = 0; round < 2; ++round) {
+      if (any_below(3) == 0) {
+        guard held(shared.mutex);
+        if (shared.added->wait_until(held, soon()) == std::cv_status::no_timeout) {
+          shared.added->notify_all();
+        }
+      }
+      shared.take();
+      shared.give(any_below(2) == 1);
+    }
+  };
+  run(pass_twice, pass_twice, pass_twice, pass_twice);
+}
+
+}  // namespace
+}  // namespace model

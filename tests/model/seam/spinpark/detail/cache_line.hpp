@@ -1,0 +1,10 @@
+// Stands in for park/include/spinpark/detail/cache_line.hpp, so that the cost estimate sees it.
+#pragma once
+
+#include "machine/machine.hpp"
+
+namespace spinpark::detail {
+
+using model::prefetch_for_write;
+
+}  // namespace spinpark::detail

@@ -1,0 +1,160 @@
+// Stands in for park/include/spinpark/detail/platform.hpp, and puts the engine on the model's
+// machine. An atomic has the size and constant initialization of the real one, so layouts hold.
+#pragma once
+
+#include <pthread.h>
+#include <sys/syscall.h>
+#include <atomic>
+#include <cerrno>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <ctime>
+#include <limits>
+#include <type_traits>
+
+#include "machine/machine.hpp"
+
+namespace spinpark::detail {
+
+template <class T>
+class atomic {
+  using order = std::memory_order;
+  using site = model::site;
+  static constexpr order strongest = std::memory_order_seq_cst;
+
+ public:
+  static constexpr bool is_always_lock_free = true;
+
+  constexpr atomic(T value = T()) noexcept : value_(value) {
+    if (!std::is_constant_evaluated()) model::construct(self());
+  }
+  atomic(const atomic&) = delete;
+  atomic& operator=(const atomic&) = delete;
+
+  T load(order how = strongest, site where = site()) const noexcept {
+    return from_bits(model::load(self(), how, where));
+  }
+  void store(T value, order how = strongest, site where = site()) noexcept {
+    model::store(self(), bits(value), how, where);
+  }
+  T exchange(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::exchange, bits(value), how, where);
+  }
+  T fetch_add(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::add, bits(value), how, where);
+  }
+  T fetch_sub(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::add, -bits(value), how, where);
+  }
+  T fetch_or(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::set_bits, bits(value), how, where);
+  }
+  T fetch_and(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::keep_bits, bits(value), how, where);
+  }
+  T fetch_xor(T value, order how = strongest, site where = site()) noexcept {
+    return modify(model::change::flip_bits, bits(value), how, where);
+  }
+
+  bool compare_exchange_strong(T& expected, T desired, order success, order failure,
+                               site where = site()) noexcept {
+    return compare_exchange(expected, desired, /*is_weak=*/false, success, failure, where);
+  }
+  bool compare_exchange_weak(T& expected, T desired, order success, order failure,
+                             site where = site()) noexcept {
+    return compare_exchange(expected, desired, /*is_weak=*/true, success, failure, where);
+  }
+  bool compare_exchange_strong(T& expected, T desired, order how = strongest,
+                               site where = site()) noexcept {
+    return compare_exchange_strong(expected, desired, how, how, where);
+  }
+  bool compare_exchange_weak(T& expected, T desired, order how = strongest,
+                             site where = site()) noexcept {
+    return compare_exchange_weak(expected, desired, how, how, where);
+  }
+
+ private:
+  static constexpr std::size_t size = sizeof(T);  // NOLINT(bugprone-sizeof-expression): T is one.
+
+  static std::uint64_t bits(T value) noexcept {
+    std::uint64_t result = 0;
+    std::memcpy(&result, &value, size);
+    return result;
+  }
+  static T from_bits(std::uint64_t value) noexcept {
+    T result;
+    std::memcpy(&result, &value, size);
+    return result;
+  }
+
+  [[nodiscard]] model::object self() const noexcept { return {&value_, size}; }
+
+  T modify(model::change change, std::uint64_t operand, order how, site where) noexcept {
+    return from_bits(model::modify(self(), change, operand, how, where));
+  }
+
+  bool compare_exchange(T& expected, T desired, bool is_weak, order success, order failure,
+                        site where) noexcept {
+    std::uint64_t seen = bits(expected);
+    const bool exchanged =
+        model::compare_exchange(self(), seen, bits(desired), is_weak, success, failure, where);
+    if (!exchanged) expected = from_bits(seen);
+    return exchanged;
+  }
+
+  alignas(size) mutable T value_;
+};
+
+template <class... Arguments>
+long system_call(long number, Arguments... /*arguments*/) {
+  return number == SYS_gettid ? model::this_thread() + 1 : -ENOSYS;
+}
+
+inline long argument(const void* pointer) noexcept { return reinterpret_cast<long>(pointer); }
+
+inline void cpu_relax(model::site where = model::site()) noexcept { model::pause(where); }
+inline void yield_cpu(model::site where = model::site()) noexcept { model::yield(where); }
+
+inline std::uintptr_t thread_pointer() noexcept {
+  return (static_cast<std::uintptr_t>(model::this_thread()) + 1) << 12;
+}
+
+// Scenarios may choose handles, to decide where in the pool each thread looks for a node.
+inline std::uintptr_t (*handle_of_thread)(int thread) = nullptr;
+
+inline std::uintptr_t thread_handle() noexcept {
+  return handle_of_thread != nullptr ? handle_of_thread(model::this_thread()) : thread_pointer();
+}
+
+inline bool is_single_threaded() noexcept { return false; }
+
+using model::map_memory;
+using model::nanoseconds;
+using model::sleep_end;
+
+inline constexpr nanoseconds microsecond = 1'000;
+inline constexpr nanoseconds millisecond = 1'000 * microsecond;
+inline constexpr nanoseconds second = 1'000 * millisecond;
+inline constexpr nanoseconds end_of_time = model::never;
+inline constexpr int all_sleepers = std::numeric_limits<int>::max();
+
+inline nanoseconds now(clockid_t /*clock*/ = CLOCK_MONOTONIC) noexcept { return model::now(); }
+
+template <class T>
+sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
+                     clockid_t /*clock*/ = CLOCK_MONOTONIC, model::site where = model::site()) {
+  return model::futex_wait(&word, expected, until, model::sleepers::threads, where);
+}
+
+inline int futex_wake(const void* word, int count, model::site where = model::site()) noexcept {
+  return model::futex_wake(word, count, model::sleepers::threads, where);
+}
+
+inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expected,
+                          const atomic<std::uint32_t>& to,
+                          model::site where = model::site()) noexcept {
+  return model::futex_requeue(&from, expected, &to, where);
+}
+
+}  // namespace spinpark::detail
