@@ -84,7 +84,7 @@ class condition_variable_any : public detail::condition_waits<condition_variable
     unlink.dismiss();
     const bool woken = waiting.await(limit);
     // The standard ends the program if the lock cannot be taken again.
-    [&]() noexcept SPINPARK_NO_THREAD_SAFETY_ANALYSIS { lock.lock(); }();
+    [&]() SPINPARK_NO_THREAD_SAFETY_ANALYSIS noexcept { lock.lock(); }();
     return woken;
   }
 

@@ -61,7 +61,7 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
   // For a caller that holds the lock: lets go of it until the predicate is true. It holds the lock
   // again afterwards, even if the predicate throws.
   template <class Predicate>
-  void await(Predicate is_ready) SPINPARK_REQUIRES(this) {
+  void await(Predicate is_ready) SPINPARK_REQUIRES(this) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     while (!is_ready()) wait_once(watch(is_ready), {});
   }
 
@@ -80,7 +80,7 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
   // A predicate that throws counts as true, so that its own thread runs it and gets the exception.
   template <class Predicate>
   static watcher watch(Predicate& is_ready) noexcept {
-    const auto test = [](void* predicate) noexcept {
+    const auto test = [](void* predicate) SPINPARK_NO_THREAD_SAFETY_ANALYSIS noexcept {
 #if defined(__cpp_exceptions)
       try {
         return static_cast<bool>((*static_cast<Predicate*>(predicate))());

@@ -10,14 +10,14 @@ namespace spinpark {
 
 namespace detail {
 
-// Clang's analysis cannot follow a lock that is taken twice, so these methods are not annotated.
-class basic_recursive_mutex {
+// Clang's analysis looks at one function at a time, and objects only to nested holds within one.
+class SPINPARK_CAPABILITY("mutex") basic_recursive_mutex {
  public:
   constexpr basic_recursive_mutex() noexcept = default;
   basic_recursive_mutex(const basic_recursive_mutex&) = delete;
   basic_recursive_mutex& operator=(const basic_recursive_mutex&) = delete;
 
-  void lock() {
+  void lock() SPINPARK_ACQUIRE() {
     const bool taken = enter([&] {
       core_.lock(fairness::bounded);
       return true;
@@ -28,11 +28,11 @@ class basic_recursive_mutex {
     }
   }
 
-  bool try_lock() noexcept {
+  bool try_lock() noexcept SPINPARK_TRY_ACQUIRE(true) {
     return enter([&] { return core_.try_lock(fairness::bounded); });
   }
 
-  void unlock() noexcept {
+  void unlock() noexcept SPINPARK_RELEASE() {
     abort_on_misuse(
         [&] { return owner_.load(std::memory_order_relaxed) != waiter::current().id(); },
         "unlock of a recursive mutex that the caller does not hold");

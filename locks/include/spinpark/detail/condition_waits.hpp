@@ -8,10 +8,12 @@
 #include <stop_token>
 #include <utility>
 
+#include <spinpark/detail/annotations.hpp>
 #include <spinpark/detail/stop_request.hpp>
 
 namespace spinpark::detail {
 
+// A predicate may be annotated as requiring the lock, which Clang cannot see is held in here.
 template <class Condition>
 class condition_waits {
  public:
@@ -21,7 +23,7 @@ class condition_waits {
   }
 
   template <class Lock, class Predicate>
-  void wait(Lock& lock, Predicate is_ready) {
+  void wait(Lock& lock, Predicate is_ready) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     while (!is_ready()) wait(lock);
   }
 
@@ -45,7 +47,8 @@ class condition_waits {
 
   template <class Lock, class Clock, class Duration, class Predicate>
   bool wait_until(Lock& lock, const std::stop_token& stop,
-                  const std::chrono::time_point<Clock, Duration>& when, Predicate is_ready) {
+                  const std::chrono::time_point<Clock, Duration>& when,
+                  Predicate is_ready) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     const auto wait_within = [&](const wait_limit& limit) { return once(lock, limit); };
     while (!is_ready()) {
       // Wakes can keep coming after the deadline, so it is checked whatever ended the wait.
