@@ -1,0 +1,86 @@
+// Built without NDEBUG: what the standard leaves undefined must abort, and say why.
+#include <doctest/doctest.h>
+
+#include <sys/resource.h>
+#include <functional>
+#include <spinpark/spinpark.hpp>
+
+#include "support/process.hpp"
+
+using namespace spinpark;
+
+namespace {
+
+void expect_abort(const std::string& message, const std::function<void()>& misuse) {
+  const test::memory_file errors;
+  const test::outcome result = test::reap(test::start_copy([&] {
+    const rlimit no_core{};
+    setrlimit(RLIMIT_CORE, &no_core);
+    std::signal(SIGABRT, SIG_DFL);
+    errors.become(STDERR_FILENO);
+    misuse();
+    return true;
+  }));
+  const std::string said = errors.text();
+  INFO("wanted: ", message, "\nstderr: ", said);
+  CHECK(result.signal == SIGABRT);
+  CHECK(said.starts_with("spinpark: "));
+  CHECK(said.find(message) != std::string::npos);
+}
+
+}  // namespace
+
+TEST_CASE_TEMPLATE("unlocking a mutex that is free, or another thread's", Mutex, mutex, timed_mutex,
+                   fair_mutex, recursive_mutex, recursive_timed_mutex, monitor) {
+  Mutex lock;
+  expect_abort("does not hold", [&] { lock.unlock(); });
+  expect_abort("does not hold", [&] {
+    lock.lock();
+    std::thread([&] { lock.unlock(); }).join();
+  });
+}
+
+TEST_CASE("ending a hold that a shared mutex does not have") {
+  shared_mutex lock;
+  expect_abort("not held exclusively", [&] { lock.unlock(); });
+  expect_abort("not held exclusively", [&] { lock.unlock_and_lock_shared(); });
+  expect_abort("has no reader", [&] { lock.unlock_shared(); });
+  expect_abort("upgrade hold", [&] { lock.unlock_upgrade(); });
+  {
+    const shared_guard held(lock);
+    expect_abort("not held exclusively", [&] { lock.unlock(); });
+    expect_abort("upgrade hold", [&] { lock.unlock_upgrade_and_lock(); });
+  }
+  const exclusive_guard held(lock);
+  expect_abort("has no reader", [&] { lock.unlock_shared(); });
+}
+
+TEST_CASE("waiting without the lock") {
+  mutex lock;
+  std::unique_lock not_held(lock, std::defer_lock);
+  expect_abort("without holding", [&] { condition_variable().wait(not_held); });
+  expect_abort("does not hold", [&] { condition_variable_any().wait(lock); });
+  expect_abort("does not hold", [] { monitor().await([] { return false; }); });
+}
+
+TEST_CASE("a semaphore's count out of range") {
+  expect_abort("first count", [] { binary_semaphore(2).acquire(); });
+  expect_abort("first count", [] { binary_semaphore(-1).release(); });
+  expect_abort("past its maximum", [] { binary_semaphore(1).release(); });
+  expect_abort("past its maximum",
+               [] { counting_semaphore<>(counting_semaphore<>::max()).release(); });
+  expect_abort("out of range", [] { counting_semaphore<>(1).release(-1); });
+}
+
+TEST_CASE("a latch's or a barrier's count out of range") {
+  expect_abort("out of range", [] { latch(-1).count_down(); });
+  expect_abort("out of range", [] { latch(latch::max() + 1).count_down(); });
+  expect_abort("past zero", [] { latch(1).count_down(2); });
+  expect_abort("negative", [] { barrier(-1).arrive_and_drop(); });
+  expect_abort("more arrivals", [] { static_cast<void>(barrier(1).arrive(2)); });
+  expect_abort("more arrivals", [] {
+    barrier alone(1);
+    alone.arrive_and_drop();
+    alone.arrive_and_drop();
+  });
+}
