@@ -64,7 +64,7 @@ auto counted(const words& arguments, double usual) {
 void sysbench_mutex(program_run& run) {
   const std::string output =
       run.measure({{"sysbench", "mutex", "--threads=8", "--mutex-num=1", "--mutex-loops=0",
-                    "--mutex-locks=" + to_string(run.amount(600'000)), "run"}});
+                    "--mutex-locks=" + to_string(run.amount(1'100'000)), "run"}});
   require_number(output, "total number of events:", 8);
 }
 
@@ -230,7 +230,7 @@ std::vector<program> all_programs() {
       {"sysbench-threads", "sysbench threads, 8 threads that yield while holding one of 2 locks",
        no_loss, sysbench_threads},
       {"memcached", "memcached, 4 threads serving 8 connections", no_loss,
-       memcached("memcached-load", 600), true},
+       memcached("memcached-load", 1'600), true},
       {"mariadb", "MariaDB, 8 connections of sysbench oltp_read_write", no_loss,
        mariadb({"--threads=8"}, 250), true},
       {"jvm", "a JVM, 8 threads with a blocking queue, a monitor and garbage", no_loss, jvm},
@@ -241,7 +241,7 @@ std::vector<program> all_programs() {
       {"sort", "sort --parallel=8", no_loss, parallel_sort},
       {"git-grep", "git grep, 8 threads on small packed files", no_loss, git_grep},
       {"python-compute", "Python, 4 threads that compute, and so take turns", no_loss,
-       python("compute", 2'000'000)},
+       python("compute", 3'000'000)},
       {"pool", "a C++ thread pool, 8 workers, tasks of 1 us to 1 ms", no_loss,
        counted({driver, "pool", "mixed"}, 400)},
       {"pool-idle", "the same pool, given one small task each millisecond", paced,
