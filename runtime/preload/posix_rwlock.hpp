@@ -119,8 +119,12 @@ class posix_rwlock {
     }
 
     std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
+      // Whose turn it is does not show in the word. Without a label, the other side could defer to
+      // us after a change of turn, and so restore the value that we are about to sleep on.
+      const std::uint32_t label =
+          own_ == side::readers ? shared_bit::first_label : shared_bit::second_label;
       const std::optional<std::uint32_t> expected =
-          state_.prepare_sleep(sleep_bit, [this](std::uint64_t word) {
+          state_.prepare_sleep(sleep_bit | label, [this](std::uint64_t word) {
             defers_ = !is_blocked(word);
             return !defers_ || lock_.must_defer(own_);
           });

@@ -55,8 +55,10 @@ while IFS= read -r line; do
       grep -qF "SCENARIO(${scenario#*/}" "tests/model/scenarios/${scenario%/*}.cpp" ||
         die "'$name' in $list names no scenario: $scenario"
       folder=$scratch/$((++planted))
-      mkdir -p "$folder/$(dirname "${file#*/include/}")"
-      patched >"$folder/${file#*/include/}"
+      # Under the name by which a scenario includes it.
+      if [[ $file == */include/* ]]; then copy=${file#*/include/}; else copy=${file##*/}; fi
+      mkdir -p "$(dirname "$folder/$copy")"
+      patched >"$folder/$copy"
       $dry_run && continue
       while (($(jobs -rp | wc -l) >= $(nproc))); do wait -n; done
       run_scenario "$folder" </dev/null &

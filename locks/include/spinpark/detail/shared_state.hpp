@@ -6,6 +6,7 @@
 //   bit 3       upgrader  Held by the one reader that may become the writer. Not counted below.
 //   bit 4       slotted   There may be read holds in the table.
 //   bit 5       open      New readers may use the table. Implies `slotted`, and no sleeper.
+//   bits 6, 7   labels    A sleeper may set one with its sleep bit. They are cleared together.
 //   bits 8-36   readers   Read holds that are not in the table.
 //   bits 37-63  epoch     With the address, names this lock in the table. Zero unless `slotted`.
 //
@@ -31,7 +32,9 @@ namespace spinpark::detail {
 namespace shared_bit {
 
 inline constexpr std::uint64_t writer = 1;
-inline constexpr std::uint64_t asleep = anyone_asleep;
+inline constexpr std::uint32_t first_label = 64;
+inline constexpr std::uint32_t second_label = 128;
+inline constexpr std::uint64_t asleep = anyone_asleep | first_label | second_label;
 inline constexpr std::uint64_t upgrader = 8;
 inline constexpr std::uint64_t slotted = 16;
 inline constexpr std::uint64_t open = 32;
