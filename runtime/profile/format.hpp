@@ -254,7 +254,8 @@ struct thread_record {
   live_wait wait;
   std::uint32_t hold_count;    // How many of `holds` are in use, oldest first.
   std::uint32_t holds_missed;  // Held as well, but with no room in `holds`.
-  std::array<std::uint64_t, 7> spare;
+  std::uint64_t seen_exited;   // A watcher's: `serial` plus one, if it saw this thread gone.
+  std::array<std::uint64_t, 6> spare;
   std::array<live_hold, 31> holds;
 };
 

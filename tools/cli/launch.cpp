@@ -35,10 +35,11 @@ std::string describe_missing_interpreter(const program_chain& chain) {
 
 }  // namespace
 
-launch_plan plan_launch(command_line command, environment_changes settings) {
+launch_plan plan_launch(command_line command, environment_changes settings,
+                        const char* library_name) {
   program_chain chain =
       follow_program(find_program(command.front()), {command.begin() + 1, command.end()});
-  const std::string library = find_preload_library();
+  const std::string library = find_preload_library(library_name);
   const preload_prospect prospect = assess_preload(chain, library);
   if (prospect.can_name_library) {
     settings["LD_PRELOAD"] = with_preload(variable("LD_PRELOAD"), library);

@@ -4,6 +4,7 @@
 #include <map>
 #include <string>
 
+#include "preload.hpp"
 #include "program.hpp"
 
 namespace spinpark::cli {
@@ -19,7 +20,8 @@ struct launch_plan {
 
 // Finds the program and the library. `settings` are variables for the library to read. Throws a
 // failure if either is missing.
-launch_plan plan_launch(command_line command, environment_changes settings);
+launch_plan plan_launch(command_line command, environment_changes settings,
+                        const char* library_name = plain_library);
 
 // Prints the warning on stderr, unless it is empty.
 void warn(const std::string& warning);

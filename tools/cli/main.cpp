@@ -5,6 +5,7 @@
 #include "compare.hpp"
 #include "failure.hpp"
 #include "launch.hpp"
+#include "profiler/commands.hpp"
 #include "verdict.hpp"
 
 namespace spinpark::cli {
@@ -12,6 +13,7 @@ namespace {
 
 // Marks the subcommands whose options are followed by another program's command line.
 constexpr const char* launching_group = "Commands that start a program";
+constexpr const char* reading_group = "Commands that read a profile";
 
 class help_format : public CLI::Formatter {
  public:
@@ -43,8 +45,8 @@ command_line take_program(const CLI::App& app, command_line& words) {
   return program;
 }
 
-// The options that become the library's variables. One that is not given leaves its variable alone.
-void add_settings(CLI::App& subcommand, environment_changes& settings) {
+// An option that becomes one of the library's variables leaves it alone if it is not given.
+void add_policy(CLI::App& subcommand, environment_changes& settings) {
   subcommand
       .add_option_function<std::string>(
           "--policy", [&](const std::string& policy) { settings["SPINPARK_POLICY"] = policy; },
@@ -52,9 +54,6 @@ void add_settings(CLI::App& subcommand, environment_changes& settings) {
       ->transform(CLI::IsMember({"adaptive", "fair", "park"}, CLI::ignore_case).description(""))
       ->multi_option_policy(CLI::MultiOptionPolicy::TakeLast)
       ->type_name("POLICY");
-  subcommand.add_flag_callback(
-      "--stats", [&] { settings["SPINPARK_STATS"] = "1"; },
-      "Print slow-path counts on stderr when the program exits");
 }
 
 [[noreturn]] void run(command_line program, environment_changes settings) {
@@ -63,38 +62,88 @@ void add_settings(CLI::App& subcommand, environment_changes& settings) {
   execute(std::move(plan));
 }
 
+// What the arguments say, and the status that the chosen subcommand returns.
+struct invocation {
+  command_line program;
+  environment_changes settings;
+  std::size_t rounds = 12;
+  std::size_t updates = 0;
+  std::string file = profiler::default_profile;
+  std::string format = "text";
+  std::string debug_folder;
+  int status = 0;
+};
+
+void add_launchers(CLI::App& app, invocation& given) {
+  const auto add = [&](const std::string& name, const char* purpose,
+                       const std::function<int()>& action) -> CLI::App& {
+    return *app.add_subcommand(name, purpose)
+                ->group(launching_group)
+                ->callback([&given, name, action] {
+                  if (given.program.empty()) {
+                    throw failure(exit_status::usage,
+                                  name + " needs a program; see 'spinpark " + name + " --help'");
+                  }
+                  given.status = action();
+                });
+  };
+
+  CLI::App& running = add("run", "Run a program with the preload library",
+                          [&given]() -> int { run(given.program, given.settings); });
+  add_policy(running, given.settings);
+  running.add_flag_callback(
+      "--stats", [&given] { given.settings["SPINPARK_STATS"] = "1"; },
+      "Print slow-path counts on stderr when the program exits");
+
+  add("compare", "Time a program on glibc and under each policy",
+      [&given] { return compare(given.program, given.rounds); })
+      .add_option("-r,--rounds", given.rounds, "Runs of each contestant (default 12)")
+      ->check(CLI::Range(fewest_rounds, std::size_t{10000}).description(""))
+      ->type_name("N");
+
+  CLI::App& profiling =
+      add("profile", "Show which locks a program waits for, and any deadlock",
+          [&given] { return profiler::profile(given.program, given.settings, given.file); });
+  profiling.add_option("-o,--output", given.file, "Where to record (default " + given.file + ')')
+      ->type_name("FILE");
+  add_policy(profiling, given.settings);
+}
+
+void add_readers(CLI::App& app, invocation& given) {
+  const std::string if_absent = " (default " + given.file + ')';
+  CLI::App& report = *app.add_subcommand("report", "Print a profile, or convert it");
+  report.group(reading_group)->callback([&given] {
+    given.status = profiler::print_report(given.file, given.format, given.debug_folder);
+  });
+  report.add_option("FILE", given.file, "The profile" + if_absent)->type_name("");
+  report.add_option("-f,--format", given.format, "text (default), json, folded, pprof or html")
+      ->transform(CLI::IsMember(profiler::report_formats(), CLI::ignore_case).description(""))
+      ->type_name("FORMAT");
+  report.add_option("--debug-dir", given.debug_folder, "Look for debug files here too")
+      ->check(CLI::Validator(CLI::ExistingDirectory).description(""))
+      ->type_name("DIR");
+
+  CLI::App& top = *app.add_subcommand("top", "Watch the locks of a program that is being profiled");
+  top.group(reading_group)->callback([&given] {
+    given.status = profiler::top(given.file, given.updates);
+  });
+  top.add_option("TARGET", given.file, "Its profile or process id" + if_absent)->type_name("");
+  top.add_option("-n,--updates", given.updates, "Stop after this many updates, a second apart")
+      ->check(CLI::Range(1, 1'000'000'000).description(""))
+      ->type_name("N");
+}
+
 int dispatch(command_line words) {
-  CLI::App app("Runs unmodified programs on spin-then-park locks.", "spinpark");
+  CLI::App app("Runs unmodified programs on spin-then-park locks, and profiles their locking.",
+               "spinpark");
   app.formatter(std::make_shared<help_format>());
   app.set_version_flag("--version", "spinpark " SPINPARK_VERSION);
   app.require_subcommand(0, 1);
 
-  command_line program;
-  environment_changes settings;
-  int status = 0;
-  const auto add_launcher = [&](const std::string& name, const char* purpose,
-                                const std::function<int()>& action) -> CLI::App& {
-    return *app.add_subcommand(name, purpose)->group(launching_group)->callback([&, name, action] {
-      if (program.empty()) {
-        throw failure(exit_status::usage,
-                      name + " needs a program; see 'spinpark " + name + " --help'");
-      }
-      status = action();
-    });
-  };
-
-  add_settings(add_launcher("run", "Run a program with the preload library",
-                            [&]() -> int { run(program, settings); }),
-               settings);
-
-  std::size_t rounds = 12;
-  add_launcher("compare", "Time a program on glibc and under each policy",
-               [&] { return compare(program, rounds); })
-      .add_option("-r,--rounds", rounds, "Runs of each contestant (default 12)")
-      ->check(CLI::Range(fewest_rounds, std::size_t{10000}).description(""))
-      ->type_name("N");
-
-  program = take_program(app, words);
+  invocation given;
+  add_launchers(app, given);
+  add_readers(app, given);
+  given.program = take_program(app, words);
   try {
     app.parse(command_line(words.rbegin(), words.rend()));  // CLI11 takes them last first.
   } catch (const CLI::Success& help_or_version) {
@@ -104,7 +153,7 @@ int dispatch(command_line words) {
         app.get_subcommands().empty() ? "" : app.get_subcommands().front()->get_name() + ' ';
     throw failure(exit_status::usage, error.what() + ("; see 'spinpark " + chosen + "--help'"));
   }
-  if (!app.get_subcommands().empty()) return status;
+  if (!app.get_subcommands().empty()) return given.status;
   std::fputs(app.help().c_str(), stderr);
   return static_cast<int>(exit_status::usage);
 }

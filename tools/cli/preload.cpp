@@ -2,23 +2,21 @@
 
 #include <sys/stat.h>
 #include <unistd.h>
-#include <array>
-#include <climits>
-#include <cstdlib>
 #include <utility>
 
 #include "failure.hpp"
+#include "profile/format.hpp"
 #include "text.hpp"
 
 namespace spinpark::cli {
 namespace {
 
-constexpr const char* library_name = "libspinpark-preload.so";
+bool is_recorder(const std::string& entry) {
+  return file_name(entry) == detail::profile::library_name;
+}
 
-// Empty if the file does not exist.
-std::string real_path(const std::string& path) {
-  std::array<char, PATH_MAX> resolved{};
-  return realpath(path.c_str(), resolved.data()) != nullptr ? resolved.data() : "";
+bool is_ours(const std::string& entry) {
+  return file_name(entry) == plain_library || is_recorder(entry);
 }
 
 // The loader splits LD_PRELOAD at spaces and colons, expands $LIB and the like, and has no escapes.
@@ -41,7 +39,7 @@ std::string spellable_link_to(const std::string& library) {
   for (const std::string& base : {cache + "/spinpark", temporary}) {
     const std::string folder = base + '/' + std::to_string(std::hash<std::string>{}(library));
     if (!loader_can_spell(folder) || !make_own_folder(base) || !make_own_folder(folder)) continue;
-    std::string link = folder + '/' + library_name;
+    std::string link = folder + '/' + std::string(file_name(library));
     if (symlink(library.c_str(), link.c_str()) == 0 || real_path(link) == real_path(library)) {
       return link;
     }
@@ -53,7 +51,7 @@ std::string spellable_link_to(const std::string& library) {
 
 }  // namespace
 
-std::string find_preload_library() {
+std::string find_preload_library(const char* library_name) {
   const std::string command = real_path("/proc/self/exe");
   if (command.empty()) {
     throw failure(exit_status::own_failure, "cannot locate this command: is /proc mounted?");
@@ -77,7 +75,9 @@ std::string with_preload(const std::string& preloads, const std::string& library
     list += entry;
   };
   for (const std::string& entry : words_of(preloads, " :")) {
-    append(file_name(entry) == library_name ? std::exchange(ours, {}) : entry);
+    // The recorder does all that the plain library does, and a profile follows every child.
+    if (is_recorder(entry) && !is_recorder(library) && !ours.empty()) ours = entry;
+    append(is_ours(entry) ? std::exchange(ours, {}) : entry);
   }
   append(ours);
   return list;
@@ -85,7 +85,7 @@ std::string with_preload(const std::string& preloads, const std::string& library
 
 std::string without_preload(const std::string& preloads) {
   std::vector<std::string> entries = words_of(preloads, " :");
-  std::erase_if(entries, [](const std::string& entry) { return file_name(entry) == library_name; });
+  std::erase_if(entries, is_ours);
   return joined(entries, ":");
 }
 

@@ -5,8 +5,10 @@
 
 namespace spinpark::cli {
 
-// The absolute path of the library that was built or installed with this command.
-std::string find_preload_library();
+inline constexpr const char* plain_library = "libspinpark-preload.so";
+
+// The absolute path of a library that was built or installed with this command.
+std::string find_preload_library(const char* library_name);
 
 // The list `preloads` with `library` in place of any copy of it, or else at the end.
 std::string with_preload(const std::string& preloads, const std::string& library);

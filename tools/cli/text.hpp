@@ -1,6 +1,8 @@
 // Taking apart and putting together paths, lists and messages.
 #pragma once
 
+#include <array>
+#include <climits>
 #include <cstdarg>
 #include <cstdio>
 #include <cstdlib>
@@ -63,6 +65,12 @@ inline std::string duration_text(double nanoseconds) {
 
 inline std::string_view file_name(std::string_view path) {
   return path.substr(path.rfind('/') + 1);  // npos + 1 is zero.
+}
+
+// Empty if the file does not exist.
+inline std::string real_path(const std::string& path) {
+  std::array<char, PATH_MAX> resolved{};
+  return realpath(path.c_str(), resolved.data()) != nullptr ? resolved.data() : "";
 }
 
 inline std::string variable(const char* name, const char* if_unset = "") {

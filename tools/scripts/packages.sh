@@ -2,18 +2,19 @@
 # The Debian packages that each job needs.
 
 # The command and the libraries.
-product_packages=(g++ cmake ninja-build libcli11-dev)
+product_packages=(g++ cmake ninja-build libcli11-dev libdw-dev nlohmann-json3-dev zlib1g-dev)
 
 # Configuring and compiling the tests and the benchmark.
 development_packages=(
   "${product_packages[@]}"
-  doctest-dev relacy-dev nlohmann-json3-dev libnsync-dev libabsl-dev libtbb-dev
+  doctest-dev relacy-dev libnsync-dev libabsl-dev libtbb-dev
 )
 
 # Programs and libraries that the tests run.
 test_packages=(
   "${development_packages[@]}"
   python3 default-jdk-headless zstd git memcached
+  chromium golang-go jq groff-base
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   musl-tools libcap2-bin
   clang libclang-rt-14-dev pkgconf dpkg-dev file
@@ -27,5 +28,6 @@ program_packages=(
   mariadb-server-core mariadb-client-core default-jdk-headless zstd xz-utils pigz git
 )
 
+fuzz_packages=("${development_packages[@]}" clang libclang-rt-14-dev)
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
 lint_packages=("${development_packages[@]}" clang-format clang-tidy shellcheck)

@@ -1,0 +1,63 @@
+# shellcheck shell=bash
+# Bash completion for spinpark.
+
+# _spinpark_offer COMPGEN-ARGS...: completes $current.
+_spinpark_offer() {
+  [[ $1 == -W ]] || compopt -o filenames 2>/dev/null
+  mapfile -t COMPREPLY < <(compgen "$@" -- "$current")
+}
+
+_spinpark() {
+  local current=${COMP_WORDS[COMP_CWORD]} command=${COMP_WORDS[1]} options option at
+  if ((COMP_CWORD == 1)); then
+    _spinpark_offer -W 'run compare profile report top --help --version'
+    return
+  fi
+  case $command in
+    run) options='--policy --stats' ;;
+    compare) options='--rounds' ;;
+    profile) options='--output --policy' ;;
+    report) options='--format --debug-dir' ;;
+    top) options='--updates' ;;
+    *) return ;;
+  esac
+
+  # Finds the option whose value is being typed, or else where the program's name stands.
+  for ((at = 2; at <= COMP_CWORD; at++)); do
+    case ${COMP_WORDS[at]} in
+      -[rofn] | --policy | --rounds | --output | --format | --debug-dir | --updates)
+        ((at < COMP_CWORD)) || break
+        option=${COMP_WORDS[at++]}
+        if [[ ${COMP_WORDS[at]} == = ]]; then # Bash makes three words of --name=value.
+          ((at++ < COMP_CWORD)) || current=
+        fi
+        ((at >= COMP_CWORD)) && break
+        option=
+        ;;
+      --) ((at < COMP_CWORD)) && ((at++)) && options= && break ;;
+      -*) ;;
+      *) [[ $command == report || $command == top ]] || break ;;
+    esac
+  done
+
+  if [[ -n $option ]]; then
+    case $option in
+      --policy) _spinpark_offer -W 'adaptive fair park' ;;
+      -f | --format) _spinpark_offer -W 'text json folded pprof html' ;;
+      -o | --output) _spinpark_offer -f ;;
+      --debug-dir) _spinpark_offer -d ;;
+    esac
+  elif [[ -n $options && $current == -* ]] && ((at >= COMP_CWORD)); then
+    _spinpark_offer -W "$options --help"
+  elif [[ $command == report || $command == top ]]; then
+    _spinpark_offer -f
+  elif declare -F _command_offset >/dev/null; then
+    _command_offset "$at" # The program's own completion, from the bash-completion package.
+  elif ((at == COMP_CWORD)); then
+    _spinpark_offer -c
+  else
+    _spinpark_offer -f
+  fi
+}
+
+complete -F _spinpark spinpark

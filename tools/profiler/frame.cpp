@@ -1,0 +1,101 @@
+#include "frame.hpp"
+
+#include <algorithm>
+#include <cinttypes>
+#include <initializer_list>
+
+#include "cli/printable.hpp"
+#include "cli/text.hpp"
+
+namespace spinpark::profiler {
+namespace {
+
+bool starts_with_any(std::string_view text, std::initializer_list<std::string_view> prefixes) {
+  return std::any_of(prefixes.begin(), prefixes.end(),
+                     [&](std::string_view prefix) { return text.starts_with(prefix); });
+}
+
+// The length of the operator's name that starts `text`, whose brackets and spaces are not syntax.
+std::size_t operator_length(std::string_view text) {
+  constexpr std::string_view keyword = "operator";
+  if (!text.starts_with(keyword)) return 0;
+  const std::string_view rest = text.substr(keyword.size());
+  if (starts_with_any(rest, {"()", "[]"})) return keyword.size() + 2;
+  const std::size_t length =
+      std::min(rest.starts_with(' ') ? rest.find('(') : rest.find_first_not_of("<>=!+-*/%&|^~,"),
+               rest.size());
+  return length == 0 ? 0 : keyword.size() + length;
+}
+
+std::string address_text(const frame& place) {
+  const std::string offset = cli::formatted("0x%" PRIx64, place.offset);
+  return place.module.empty() ? offset : std::string(cli::file_name(place.module)) + '+' + offset;
+}
+
+}  // namespace
+
+std::string brief_name(std::string_view function) {
+  constexpr std::string_view unnamed = "(anonymous namespace)::";
+  if (function.find_first_of("(<") == std::string_view::npos) return std::string(function);
+  std::string brief;
+  int depth = 0;
+  for (std::string_view rest = function; !rest.empty();) {
+    std::size_t length = operator_length(rest);
+    const bool at_word = brief.empty() || brief.back() == ':';
+    if (length > 0 && (depth > 0 || at_word)) {
+      if (depth == 0) brief += rest.substr(0, length);
+    } else if (rest.starts_with(unnamed)) {
+      length = unnamed.size();
+    } else if (rest.starts_with("->")) {
+      length = 2;
+    } else if (rest.starts_with(" const::") || rest == " const" || rest.starts_with(" const ")) {
+      length = std::string_view(" const").size();
+    } else {
+      length = 1;
+      const char next = rest.front();
+      if (next == '<' || next == '(' || next == '[') {
+        ++depth;
+      } else if (next == '>' || next == ')' || next == ']') {
+        if (--depth < 0) return std::string(function);
+      } else if (depth == 0 && next == ' ') {
+        if (starts_with_any(rest, {" &", " [clone"})) break;
+        if (!rest.starts_with(" <")) brief.clear();  // That was the return type.
+      } else if (depth == 0) {
+        brief += next;
+      }
+    }
+    rest.remove_prefix(length);
+  }
+  if (brief.ends_with("}::operator()")) brief.resize(brief.rfind('}') + 1);  // A lambda's body.
+  return depth != 0 || brief.empty() ? std::string(function) : brief;
+}
+
+frame::frame(const source_place& source, std::string_view module_path, std::uint64_t return_address)
+    : source_place{cli::printable(source.function), cli::printable(source.file), source.line,
+                   source.is_inlined},
+      module(cli::printable(module_path)),
+      offset(return_address),
+      name(function.empty() ? address_text(*this) : brief_name(function)),
+      is_wrapper(starts_with_any(cli::file_name(module), {"libspinpark", "libc.so", "libstdc++.so",
+                                                          "libc++.so", "ld-linux"}) ||
+                 starts_with_any(
+                     name, {"spinpark::", "std::", "__gnu_cxx::", "__gthread_", "__glibcxx_"}) ||
+                 name == "_start" || file.find("/include/c++/") != std::string::npos ||
+                 file.find("include/spinpark/") != std::string::npos) {}
+
+std::string frame::text() const {
+  if (file.empty()) return function.empty() ? name : name + " (" + address_text(*this) + ')';
+  return name + " (" + std::string(cli::file_name(file)) + ':' + std::to_string(line) + ')';
+}
+
+call_stack program_frames(const call_stack& stack) {
+  call_stack own = stack;
+  std::erase_if(own, [](const frame* each) { return each->is_wrapper; });
+  return own.empty() ? stack : own;
+}
+
+std::string site_text(const call_stack& stack) {
+  return stack.empty() ? "an unknown place" : program_frames(stack).front()->text();
+}
+
+}  // namespace spinpark::profiler

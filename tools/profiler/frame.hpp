@@ -1,0 +1,43 @@
+// A place in a program's code, by name.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace spinpark::profiler {
+
+struct source_place {
+  std::string function{};  // Demangled; empty if unknown.
+  std::string file{};      // Empty without debug information.
+  int line = 0;
+  bool is_inlined = false;  // Into the frame that follows.
+};
+
+// Its strings are printable(), like all text in a report.
+struct frame : source_place {
+  frame(const source_place& source, std::string_view module_path, std::uint64_t return_address);
+
+  // The name, then (file:line) or (module+offset).
+  [[nodiscard]] std::string text() const;
+
+  std::string module;    // Empty if the address is in no known file.
+  std::uint64_t offset;  // The return address, as the module's own symbols count.
+  std::string name;      // The function's brief name, or else module+offset.
+  bool is_wrapper;       // Ours or the standard library's, so it says little about the program.
+};
+
+// Innermost first. The symbolizer owns the frames, and makes each only once.
+using call_stack = std::vector<const frame*>;
+
+// A demangled name without its return type, parameters and template arguments.
+std::string brief_name(std::string_view function);
+
+// The frames that are not wrappers, or all of them if that leaves none.
+call_stack program_frames(const call_stack& stack);
+
+// The first of those as text: the place that a user would look up.
+std::string site_text(const call_stack& stack);
+
+}  // namespace spinpark::profiler
