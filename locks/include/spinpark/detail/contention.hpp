@@ -96,14 +96,17 @@ class contention {
     return result;
   }
 
+  // A fiber parks for less than a spin costs, and the holder may be waiting for its worker.
+  [[nodiscard]] bool spins() const noexcept { return may_spin() && !self_.is_fiber(); }
+
   bool spin(bool is_first) {
-    return may_spin() && !limit_.is_reached() &&
+    return spins() && !limit_.is_reached() &&
            spin_for_lock(queue_, order_, is_first, [this] { return claim_.try_take(); });
   }
 
   // In strict order the second waiter is next for certain, so its spin is as good as the first's.
   void spin_behind(const wait_node& ahead) const noexcept {
-    if (order_ != fairness::fifo || !may_spin() || ahead.previous.load() != nullptr) return;
+    if (order_ != fairness::fifo || !spins() || ahead.previous.load() != nullptr) return;
     const nanoseconds end = now() + queue_.spin.allowance();
     while ((ahead.state.load(std::memory_order_relaxed) & node_bit::gone) == 0 && now() < end) {
       cpu_relax();
