@@ -19,7 +19,7 @@ add_subdirectory(locks ${only_on_demand})
 add_subdirectory(runtime ${only_on_demand})
 
 # Optional components, which need other packages. Each calls spinpark_install_component().
-if(SPINPARK_SCHED AND EXISTS ${PROJECT_SOURCE_DIR}/sched/CMakeLists.txt)
+if(SPINPARK_SCHED)
   add_subdirectory(sched ${only_on_demand})
 endif()
 
@@ -31,6 +31,9 @@ if(PROJECT_IS_TOP_LEVEL)
   add_subdirectory(tools)
   if(BUILD_TESTING)
     enable_testing()
+    if(TARGET spinpark_sched)
+      add_subdirectory(examples/key_value_server)
+    endif()
     add_subdirectory(tests)
   endif()
   include(cmake/debian_package.cmake)

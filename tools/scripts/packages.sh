@@ -8,6 +8,7 @@ product_packages=(g++ cmake ninja-build libcli11-dev libdw-dev nlohmann-json3-de
 development_packages=(
   "${product_packages[@]}"
   doctest-dev relacy-dev libnsync-dev libabsl-dev libtbb-dev
+  libboost-context-dev libboost-fiber-dev liburing-dev
 )
 
 # Programs and libraries that the tests run.
@@ -17,6 +18,7 @@ test_packages=(
   chromium golang-go jq groff-base
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   musl-tools libcap2-bin
+  gdb redis-tools
   clang libclang-rt-14-dev pkgconf dpkg-dev file
 )
 

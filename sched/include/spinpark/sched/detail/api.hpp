@@ -1,0 +1,4 @@
+#pragma once
+
+// Marks what the shared library exports.
+#define SPINPARK_DETAIL_SCHED_API [[gnu::visibility("default")]]

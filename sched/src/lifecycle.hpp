@@ -1,0 +1,11 @@
+// What a fiber owns while it runs: its task, its stop token and its local values.
+#pragma once
+
+#include "context.hpp"
+
+namespace spinpark::detail::fibers {
+
+// Runs the fiber's task, destroys what the fiber owns, and tells whoever waits for it.
+void run_to_end(context& self) noexcept;
+
+}  // namespace spinpark::detail::fibers

@@ -1,0 +1,240 @@
+// The io_uring back end. Wake-ups arrive as completions too, so one sleep waits for everything.
+#include <liburing.h>
+#include <poll.h>
+#include <algorithm>
+#include <cstdio>
+#include <cstdlib>
+#include <mutex>
+#include <optional>
+
+#include <spinpark/detail/mutex_word.hpp>
+
+#include "doorbell.hpp"
+#include "poller.hpp"
+
+namespace spinpark::detail::fibers {
+namespace {
+
+// From Linux 6.7, which is newer than the oldest liburing that we build with.
+constexpr int operation_futex_wait = 51;
+constexpr int futex_private_32_bits = FUTEX_PRIVATE_FLAG | 2;
+
+// From Linux 6.15. Without them an idle worker's time is reported as "iowait".
+constexpr unsigned feature_no_iowait = 1U << 17;
+constexpr unsigned enter_no_iowait = 1U << 7;
+
+// Completions that are not a request's.
+constexpr std::uint64_t ignored_tag = 0;
+constexpr std::uint64_t wake_tag = 1;
+
+class ring {
+ public:
+  ring() {
+    // Cooperative task work spares a busy worker an interrupt for each completion. Linux 5.19.
+    int result = set_up(IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG);
+    if (result == -EINVAL) result = set_up(0);
+    if (result < 0) {
+      throw std::system_error(-result, std::generic_category(), "spinpark::sched: io_uring_setup");
+    }
+    constexpr unsigned needed = IORING_FEAT_NODROP | IORING_FEAT_EXT_ARG;
+    if ((ring_.features & needed) != needed) {
+      io_uring_queue_exit(&ring_);
+      throw std::system_error(ENOSYS, std::generic_category(),
+                              "spinpark::sched: io_uring needs Linux 5.11");
+    }
+  }
+  ring(const ring&) = delete;
+  ring& operator=(const ring&) = delete;
+  ~ring() { io_uring_queue_exit(&ring_); }
+
+  io_uring* get() noexcept { return &ring_; }
+
+  bool offers(int operation) noexcept {
+    io_uring_probe* probe = io_uring_get_probe_ring(&ring_);
+    const bool offered = probe != nullptr && io_uring_opcode_supported(probe, operation) != 0;
+    io_uring_free_probe(probe);
+    return offered;
+  }
+
+ private:
+  // Small, since rings count against RLIMIT_MEMLOCK. Neither bounds the requests in flight: the
+  // kernel keeps the completions that do not fit.
+  static constexpr unsigned submission_slots = 128;
+  static constexpr unsigned completion_slots = 1024;
+
+  int set_up(unsigned flags) noexcept {
+    io_uring_params parameters{};
+    parameters.flags = flags | IORING_SETUP_CQSIZE;
+    parameters.cq_entries = completion_slots;
+    return io_uring_queue_init_params(submission_slots, &ring_, &parameters);
+  }
+
+  io_uring ring_{};
+};
+
+void describe(io_uring_sqe* entry, io_request& request) noexcept {
+  constexpr auto current_position = static_cast<std::uint64_t>(-1);
+  const int descriptor = request.descriptor;
+  switch (request.operation) {
+    case io_operation::await_ready:
+      io_uring_prep_poll_add(entry, descriptor, static_cast<unsigned>(request.flags));
+      break;
+    case io_operation::read:
+      io_uring_prep_read(entry, descriptor, request.data, request.size, current_position);
+      break;
+    case io_operation::write:
+      io_uring_prep_write(entry, descriptor, request.data, request.size, current_position);
+      break;
+    case io_operation::recv:
+      io_uring_prep_recv(entry, descriptor, request.data, request.size, request.flags);
+      break;
+    case io_operation::send:
+      io_uring_prep_send(entry, descriptor, request.data, request.size, request.flags);
+      break;
+    case io_operation::accept:
+      io_uring_prep_accept(entry, descriptor, nullptr, nullptr, request.flags);
+      break;
+    case io_operation::connect:
+      io_uring_prep_connect(entry, descriptor, static_cast<sockaddr*>(request.data), request.size);
+      break;
+    case io_operation::fsync: io_uring_prep_fsync(entry, descriptor, 0); break;
+  }
+  io_uring_sqe_set_data(entry, &request);
+}
+
+class ring_poller final : public poller {
+ public:
+  explicit ring_poller(const futex_word& rest) : rest_(rest) {
+    if (!ring_.offers(operation_futex_wait)) bell_.emplace();
+  }
+
+  // The kernel takes a ring down later, and a futex wait left in it could use up a wake that was
+  // meant for the next owner of the address.
+  ~ring_poller() override { futex_wake(&rest_, all_sleepers); }
+
+  void start(io_request& request) override {
+    const std::lock_guard held(lock_);
+    describe(await_entry(), request);
+    count_requests(+1);
+  }
+
+  // Entries are taken in order, so this cannot hit a later request at the same address.
+  void cancel(io_request& request) noexcept override {
+    const std::lock_guard held(lock_);
+    if (io_uring_sqe* entry = try_entry()) {
+      io_uring_prep_cancel(entry, &request, 0);
+      io_uring_sqe_set_data64(entry, ignored_tag);
+    }
+    exchange();
+  }
+
+  void poll() noexcept override {
+    const std::lock_guard held(lock_);
+    exchange();
+  }
+
+  void sleep(nanoseconds until) noexcept override {
+    {
+      const std::lock_guard held(lock_);
+      if (!awaits_wake_) ask_for_wake();
+      exchange();
+      // A wake-up that has been reaped changed the word first. A later one stays in the ring.
+      if (rest_.load() != worker_asleep || !awaits_wake_) return;
+      // The kernel is short of memory, and must be asked again.
+      if (io_uring_sq_ready(ring_.get()) != 0) until = std::min(until, now() + millisecond);
+      owner_sleeps_ = true;
+    }
+    const nanoseconds span = std::max<nanoseconds>(until - now(), 0);
+    const __kernel_timespec timeout{span / second, span % second};
+    io_uring_getevents_arg options{};
+    if (until != end_of_time) options.ts = reinterpret_cast<std::uintptr_t>(&timeout);
+    const unsigned flags = IORING_ENTER_GETEVENTS | IORING_ENTER_EXT_ARG |
+                           ((ring_.get()->features & feature_no_iowait) != 0 ? enter_no_iowait : 0);
+    system_call(SYS_io_uring_enter, ring_.get()->ring_fd, 0, 1, flags, argument(&options),
+                sizeof options);
+    const std::lock_guard held(lock_);
+    owner_sleeps_ = false;
+    reap();
+  }
+
+  void wake() noexcept override {
+    if (bell_) return bell_->ring();
+    futex_wake(&rest_, 1);
+  }
+
+ private:
+  // Null if the submission queue is full and the kernel will take nothing now.
+  io_uring_sqe* try_entry() noexcept {
+    if (io_uring_sq_space_left(ring_.get()) == 0) exchange();
+    return io_uring_get_sqe(ring_.get());
+  }
+
+  io_uring_sqe* await_entry() noexcept {
+    for (;; yield_cpu()) {
+      if (io_uring_sqe* entry = try_entry()) return entry;
+    }
+  }
+
+  void ask_for_wake() noexcept {
+    io_uring_sqe* entry = await_entry();
+    if (bell_) {
+      io_uring_prep_poll_add(entry, bell_->number(), POLLIN);
+    } else {
+      io_uring_prep_rw(operation_futex_wait, entry, futex_private_32_bits, &rest_, 0,
+                       worker_asleep);
+      entry->addr3 = FUTEX_BITSET_MATCH_ANY;
+    }
+    io_uring_sqe_set_data64(entry, wake_tag);
+    awaits_wake_ = true;
+  }
+
+  // Submits and reaps. liburing enters the kernel only if there are entries to submit, task work
+  // to run or overflowed completions to fetch. A malformed entry ends a submission early.
+  void exchange() noexcept {
+    int submitted = 0;
+    do {
+      submitted = io_uring_submit(ring_.get());
+      reap();
+    } while ((submitted > 0 && io_uring_sq_ready(ring_.get()) != 0) ||
+             (!owner_sleeps_ && io_uring_cq_has_overflow(ring_.get())));
+    if (submitted < 0 && submitted != -EAGAIN && submitted != -EBUSY && submitted != -EINTR &&
+        submitted != -ENOMEM) {
+      std::fprintf(stderr, "spinpark: io_uring_enter failed with error %d\n", -submitted);
+      std::abort();  // The ring was closed or forbidden, and fibers' buffers are still in it.
+    }
+  }
+
+  // A sleeping owner is woken by what is in the ring, so nobody else may take it out.
+  void reap() noexcept {
+    if (owner_sleeps_) return;
+    unsigned head = 0;
+    unsigned reaped = 0;
+    io_uring_cqe* completion = nullptr;
+    io_uring_for_each_cqe(ring_.get(), head, completion) {
+      ++reaped;
+      if (completion->user_data == wake_tag) {
+        awaits_wake_ = false;
+        if (bell_) bell_->silence();
+      } else if (completion->user_data != ignored_tag) {
+        count_requests(-1);
+        static_cast<io_request*>(io_uring_cqe_get_data(completion))->complete(completion->res);
+      }
+    }
+    io_uring_cq_advance(ring_.get(), reaped);
+  }
+
+  const futex_word& rest_;
+  brief_lock lock_;
+  std::optional<doorbell> bell_;  // Where the ring cannot wait on a futex.
+  ring ring_;
+  bool awaits_wake_ = false;
+  bool owner_sleeps_ = false;
+};
+
+}  // namespace
+
+std::unique_ptr<poller> make_ring_poller(const futex_word& rest) {
+  return std::make_unique<ring_poller>(rest);
+}
+
+}  // namespace spinpark::detail::fibers

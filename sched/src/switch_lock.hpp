@@ -1,0 +1,47 @@
+#pragma once
+
+#include <atomic>
+
+#include <spinpark/detail/deadline.hpp>
+#include <spinpark/detail/process.hpp>
+
+namespace spinpark::detail::fibers {
+
+// Guards a few instructions of the scheduler's bookkeeping, and may be held across a switch, for
+// the next fiber to release. It has no sleepers, so that a release is a plain store.
+class switch_lock {
+ public:
+  void lock() noexcept {
+    if (held_.exchange(true, std::memory_order_acquire)) [[unlikely]] {
+      lock_contended();
+    }
+  }
+
+  bool try_lock() noexcept {
+    return !held_.load(std::memory_order_relaxed) &&
+           !held_.exchange(true, std::memory_order_acquire);
+  }
+
+  void unlock() noexcept { held_.store(false, std::memory_order_release); }
+
+ private:
+  // The holder may have been preempted, and may have a lower priority, which no yield would help.
+  [[gnu::noinline]] void lock_contended() noexcept {
+    constexpr int spins = 200;
+    constexpr int yields = 8;
+    for (int tries = may_spin() ? 0 : spins; !try_lock(); ++tries) {
+      if (tries < spins) {
+        cpu_relax();
+      } else if (tries < spins + yields) {
+        yield_cpu();
+      } else {
+        const std::atomic<std::uint32_t> unchanging{0};
+        futex_wait(unchanging, 0, now() + 50 * microsecond);
+      }
+    }
+  }
+
+  std::atomic<bool> held_{false};
+};
+
+}  // namespace spinpark::detail::fibers
