@@ -35,7 +35,8 @@ endif()
 
 if("cpp" IN_LIST PROGRAMS)
   add_executable(uses_cpp uses_cpp.cpp)
-  target_link_libraries(uses_cpp PRIVATE spinpark::spinpark)
+  list(TRANSFORM COMPONENTS PREPEND spinpark::)
+  target_link_libraries(uses_cpp PRIVATE spinpark::spinpark ${COMPONENTS})
 endif()
 
 if("pthread" IN_LIST PROGRAMS)
