@@ -1,5 +1,6 @@
 add_subdirectory(c_api)
 add_subdirectory(preload)
+add_subdirectory(profile)
 
 # Linking the preload puts it ahead of libc in the loader's search, as LD_PRELOAD does. It must stay
 # even if only the program's other libraries take locks, which --as-needed would not see.

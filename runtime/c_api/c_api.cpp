@@ -29,7 +29,9 @@ class semaphore_core {
   bool take_within(const wait_limit& limit) noexcept {
     if (queue_.admits_newcomer(order) && try_take()) return true;
     state_claim wanted(count_, one_fewer, /*is_shared=*/true);
-    return lock_contended(queue_, wanted, order, limit) || try_take();
+    return lock_contended(queue_, wanted, order, limit,
+                          {this, &queue_.flags, lock_kind::semaphore, lock_mode::shared}) ||
+           try_take();
   }
 
   bool post() noexcept {
@@ -101,6 +103,7 @@ int finish_wait(spinpark_sem_t* semaphore, bool taken, int error) noexcept {
 
 int spinpark_mutex_init(spinpark_mutex_t* mutex) {
   *mutex = SPINPARK_MUTEX_INITIALIZER;
+  record_new_life(mutex);
   return 0;
 }
 
@@ -140,6 +143,7 @@ int spinpark_mutex_unlock(spinpark_mutex_t* mutex) {
 
 int spinpark_rwlock_init(spinpark_rwlock_t* lock) {
   *lock = SPINPARK_RWLOCK_INITIALIZER;
+  record_new_life(lock);
   return 0;
 }
 
@@ -197,6 +201,7 @@ int spinpark_rwlock_unlock(spinpark_rwlock_t* lock) {
 
 int spinpark_cond_init(spinpark_cond_t* condition) {
   *condition = SPINPARK_COND_INITIALIZER;
+  record_new_life(condition);
   return 0;
 }
 
@@ -231,6 +236,7 @@ int spinpark_cond_broadcast(spinpark_cond_t* condition) {
 int spinpark_sem_init(spinpark_sem_t* semaphore, unsigned count) {
   if (count > SPINPARK_SEM_VALUE_MAX) return EINVAL;
   *semaphore = SPINPARK_SEM_INITIALIZER(count);
+  record_new_life(semaphore);
   return 0;
 }
 
@@ -259,5 +265,12 @@ int spinpark_sem_post(spinpark_sem_t* semaphore) {
 
 int spinpark_sem_getvalue(const spinpark_sem_t* semaphore, int* count) {
   *count = stored_in<const semaphore_core>(semaphore).count();
+  return 0;
+}
+
+// ---- Profiling
+
+int spinpark_set_name(const volatile void* lock, const char* name) {
+  record_name(const_cast<const void*>(lock), nullptr, pthread_type::none, name);
   return 0;
 }

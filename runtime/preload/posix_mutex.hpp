@@ -44,6 +44,11 @@ class posix_mutex {
     return reinterpret_cast<futex_word&>(fields_.__lock);
   }
 
+  [[nodiscard]] wait_subject subject() const noexcept {
+    return {&fields_, &queue().flags,
+            is_recursive() ? lock_kind::recursive_mutex : lock_kind::mutex};
+  }
+
   [[gnu::always_inline]] bool try_fast_lock() noexcept {
     prefetch_for_write(&word());
     const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
@@ -133,7 +138,7 @@ class posix_mutex {
   bool acquire(mutex_claim& wanted, deadline until) noexcept {
     const fairness order = lock_order();
     return (queue().admits_newcomer(order) && wanted.try_take()) ||
-           lock_contended(queue(), wanted, order, {until});
+           lock_contended(queue(), wanted, order, {until}, subject());
   }
 
   void record_owner(pid_t owner) noexcept {

@@ -42,6 +42,13 @@ class posix_rwlock {
 
   [[nodiscard]] bool is_ours() const noexcept { return fields_.__shared == 0; }
 
+  [[nodiscard]] wait_subject subject(side own) const noexcept {
+    return {
+        &fields_, &queue(side::writers).flags, lock_kind::rwlock,
+        own == side::readers ? lock_mode::shared : lock_mode::exclusive,
+        own == side::readers && fields_.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP};
+  }
+
   template <side Own>
   [[gnu::always_inline]] bool try_fast_lock() noexcept {
     if (!is_ours() || !queue(side::writers).is_empty()) return false;
@@ -60,8 +67,8 @@ class posix_rwlock {
     turn_claim wanted(*this, own);
     // A reader may hold the lock already, so it tries whoever is queued.
     const bool may_try = own == side::readers || queue(own).admits_newcomer(order);
-    const bool taken =
-        (may_try && wanted.try_take()) || lock_contended(queue(own), wanted, order, {until});
+    const bool taken = (may_try && wanted.try_take()) ||
+                       lock_contended(queue(own), wanted, order, {until}, subject(own));
     end_deferral();
     if (!taken) {
       state().stir();  // The other side may be deferring to us.

@@ -5,6 +5,7 @@
 #include "forwarding.hpp"
 #include "posix_condition.hpp"
 #include "posix_mutex.hpp"
+#include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
@@ -37,10 +38,13 @@ constinit next_function<int(pthread_mutex_t*)> glibc_unlock{"pthread_mutex_unloc
 class posix_wait {
  public:
   // A signaller can move a waiter only on to one of our mutexes, and doing so would jump its queue.
+  // A profile would not see a moved waiter's wait for the mutex.
   posix_wait(condition_list& waiters, pthread_mutex_t* mutex) noexcept
       : mutex_(mutex),
         mutex_is_ours_(posix_mutex(mutex).is_ours()),
-        waiting_(waiters, mutex_is_ours_ && lock_order() != fairness::fifo ? mutex : nullptr) {}
+        waiting_(waiters, mutex_is_ours_ && lock_order() != fairness::fifo && !is_recording()
+                              ? mutex
+                              : nullptr) {}
 
   int run(deadline until) {
     if (const int error = unlock()) {
@@ -56,6 +60,15 @@ class posix_wait {
 
  private:
   int unlock() noexcept {
+    return recorded_unlock(mutex_, [this] { return unlock_either_kind(); });
+  }
+
+  // Out of line, so that the recorder finds our return address here, and looks past it.
+  [[gnu::noinline]] int relock() noexcept {
+    return recorded_lock(mutex_, lock_mode::exclusive, [this] { return relock_either_kind(); });
+  }
+
+  int unlock_either_kind() noexcept {
     if (mutex_is_ours_) {
       posix_mutex(mutex_).unlock_for_wait();
       return 0;
@@ -66,7 +79,7 @@ class posix_wait {
     return glibc_unlock(mutex_);
   }
 
-  int relock() noexcept {
+  int relock_either_kind() noexcept {
     if (mutex_is_ours_) {
       posix_mutex(mutex_).lock_after_wait(waiting_.owed_wake());
       return 0;
@@ -124,7 +137,9 @@ bool wake_when_mutex_is_free(wait_node& node) noexcept {
 using namespace spinpark::detail;
 
 int spinpark_pthread_cond_init(pthread_cond_t* condition, const pthread_condattr_t* attributes) {
-  return posix_condition::initialize(condition, attributes) ? 0 : next_init(condition, attributes);
+  if (!posix_condition::initialize(condition, attributes)) return next_init(condition, attributes);
+  record_init(condition, pthread_type::none);
+  return 0;
 }
 
 int spinpark_pthread_cond_destroy(pthread_cond_t* condition) {

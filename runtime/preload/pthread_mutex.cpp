@@ -4,6 +4,7 @@
 #include "entry_points.hpp"
 #include "forwarding.hpp"
 #include "posix_mutex.hpp"
+#include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
@@ -52,37 +53,52 @@ int spinpark_pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_
   if (!posix_mutex::is_our_kind(kind)) return next_init(mutex, attributes);
   std::memset(mutex, 0, sizeof *mutex);
   mutex->__data.__kind = kind;
+  record_init(mutex, pthread_type::mutex);
   return 0;
 }
 
 int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
-  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).destroy() : next_destroy(mutex);
+  const int error =
+      posix_mutex(mutex).is_ours() ? posix_mutex(mutex).destroy() : next_destroy(mutex);
+  if (error == 0) record_new_life(mutex);
+  return error;
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_lock(pthread_mutex_t* mutex) {
-  return posix_mutex(mutex).try_fast_lock() ? 0 : lock_any_kind(mutex);
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    return posix_mutex(mutex).try_fast_lock() ? 0 : lock_any_kind(mutex);
+  });
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {
-  if (!posix_mutex(mutex).is_plain()) [[unlikely]] {
-    return unlock_any_kind(mutex);
-  }
-  posix_mutex(mutex).unlock_plain();
-  return 0;
+  return recorded_unlock(mutex, [=] {
+    if (!posix_mutex(mutex).is_plain()) [[unlikely]] {
+      return unlock_any_kind(mutex);
+    }
+    posix_mutex(mutex).unlock_plain();
+    return 0;
+  });
 }
 
 int spinpark_pthread_mutex_trylock(pthread_mutex_t* mutex) {
-  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).try_lock() : next_trylock(mutex);
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).try_lock() : next_trylock(mutex);
+  });
 }
 
 int spinpark_pthread_mutex_timedlock(pthread_mutex_t* mutex, const timespec* when) {
-  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock(when) : next_timedlock(mutex, when);
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock(when)
+                                        : next_timedlock(mutex, when);
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_mutex_clocklock(pthread_mutex_t* mutex, clockid_t clock,
                                                     const timespec* when) {
-  if (!posix_mutex(mutex).is_ours()) return next_clocklock(mutex, clock, when);
-  return is_supported_clock(clock) ? posix_mutex(mutex).lock(when, clock) : EINVAL;
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    if (!posix_mutex(mutex).is_ours()) return next_clocklock(mutex, clock, when);
+    return is_supported_clock(clock) ? posix_mutex(mutex).lock(when, clock) : EINVAL;
+  });
 }
 
 // These three mean something only for glibc's kinds, and it gives EINVAL for ours.

@@ -5,6 +5,7 @@
 #include "forwarding.hpp"
 #include "posix_mutex.hpp"
 #include "posix_rwlock.hpp"
+#include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
@@ -69,65 +70,83 @@ SPINPARK_ENTRY int spinpark_pthread_rwlock_init(pthread_rwlock_t* lock,
   if (chosen.sharing != PTHREAD_PROCESS_PRIVATE) return next_init(lock, attributes);
   std::memset(lock, 0, sizeof *lock);
   lock->__data.__flags = chosen.kind;
+  record_init(lock, pthread_type::rwlock);
   return 0;
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_destroy(pthread_rwlock_t* lock) {
+  record_new_life(lock);
   return is_ours(lock) ? 0 : next_destroy(lock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_rdlock(pthread_rwlock_t* lock) {
-  if (posix_rwlock(lock).try_fast_lock<side::readers>()) [[likely]] {
-    return 0;
-  }
-  return lock_any_kind(lock, side::readers, next_rdlock);
+  return recorded_lock(lock, lock_mode::shared, [=] {
+    if (posix_rwlock(lock).try_fast_lock<side::readers>()) [[likely]] {
+      return 0;
+    }
+    return lock_any_kind(lock, side::readers, next_rdlock);
+  });
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_wrlock(pthread_rwlock_t* lock) {
-  if (posix_rwlock(lock).try_fast_lock<side::writers>()) [[likely]] {
-    return 0;
-  }
-  return lock_any_kind(lock, side::writers, next_wrlock);
+  return recorded_lock(lock, lock_mode::exclusive, [=] {
+    if (posix_rwlock(lock).try_fast_lock<side::writers>()) [[likely]] {
+      return 0;
+    }
+    return lock_any_kind(lock, side::writers, next_wrlock);
+  });
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_unlock(pthread_rwlock_t* lock) {
-  if (!is_ours(lock)) [[unlikely]] {
-    return next_unlock(lock);
-  }
-  posix_rwlock(lock).unlock();
-  return 0;
+  return recorded_unlock(lock, [=] {
+    if (!is_ours(lock)) [[unlikely]] {
+      return next_unlock(lock);
+    }
+    posix_rwlock(lock).unlock();
+    return 0;
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_tryrdlock(pthread_rwlock_t* lock) {
-  return try_lock<side::readers>(lock, next_tryrdlock);
+  return recorded_lock(lock, lock_mode::shared,
+                       [=] { return try_lock<side::readers>(lock, next_tryrdlock); });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_trywrlock(pthread_rwlock_t* lock) {
-  return try_lock<side::writers>(lock, next_trywrlock);
+  return recorded_lock(lock, lock_mode::exclusive,
+                       [=] { return try_lock<side::writers>(lock, next_trywrlock); });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_timedrdlock(pthread_rwlock_t* lock,
                                                        const timespec* when) {
-  return is_ours(lock) ? lock_until<side::readers>(lock, CLOCK_REALTIME, when)
-                       : next_timedrdlock(lock, when);
+  return recorded_lock(lock, lock_mode::shared, [=] {
+    return is_ours(lock) ? lock_until<side::readers>(lock, CLOCK_REALTIME, when)
+                         : next_timedrdlock(lock, when);
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_timedwrlock(pthread_rwlock_t* lock,
                                                        const timespec* when) {
-  return is_ours(lock) ? lock_until<side::writers>(lock, CLOCK_REALTIME, when)
-                       : next_timedwrlock(lock, when);
+  return recorded_lock(lock, lock_mode::exclusive, [=] {
+    return is_ours(lock) ? lock_until<side::writers>(lock, CLOCK_REALTIME, when)
+                         : next_timedwrlock(lock, when);
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_clockrdlock(pthread_rwlock_t* lock, clockid_t clock,
                                                        const timespec* when) {
-  return is_ours(lock) ? lock_until<side::readers>(lock, clock, when)
-                       : next_clockrdlock(lock, clock, when);
+  return recorded_lock(lock, lock_mode::shared, [=] {
+    return is_ours(lock) ? lock_until<side::readers>(lock, clock, when)
+                         : next_clockrdlock(lock, clock, when);
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_clockwrlock(pthread_rwlock_t* lock, clockid_t clock,
                                                        const timespec* when) {
-  return is_ours(lock) ? lock_until<side::writers>(lock, clock, when)
-                       : next_clockwrlock(lock, clock, when);
+  return recorded_lock(lock, lock_mode::exclusive, [=] {
+    return is_ours(lock) ? lock_until<side::writers>(lock, clock, when)
+                         : next_clockwrlock(lock, clock, when);
+  });
 }
 
 #define SPINPARK_EXPORT_MERGED_WITH_ALIAS(name)       \

@@ -7,8 +7,10 @@
 
 #include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/statistics.hpp>
+#include <spinpark/detail/traced_wait.hpp>
 
 #include "exports.hpp"
+#include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
@@ -42,8 +44,9 @@ bool take(atomic<int>& lock) noexcept {
 [[gnu::noinline]] int spin_lock_contended(atomic<int>& lock) noexcept {
   count(event::contended);
   const bool spins = may_spin();
-  const nanoseconds start = now();
-  nanoseconds time = start;
+  traced_wait trace({&lock, nullptr, lock_kind::spin_lock}, /*is_timed=*/false);
+  nanoseconds& time = trace.latest;
+  const nanoseconds start = time;
   nanoseconds pause = first_pause;
   bool has_napped = false;
   do {
@@ -57,12 +60,12 @@ bool take(atomic<int>& lock) noexcept {
       count(event::parked);
       has_napped = true;
       const futex_word never_woken{0};
-      futex_wait(never_woken, 0,
-                 time + std::clamp(waited / nap_fraction, end_of_spinning, longest_nap));
-      time = now();
+      const nanoseconds nap = std::clamp(waited / nap_fraction, end_of_spinning, longest_nap);
+      trace.park([&] { return futex_wait(never_woken, 0, time + nap); });
     }
   } while (lock.load(std::memory_order_relaxed) != unlocked || !take(lock));
   if (!has_napped) count(event::spun);
+  trace.end(/*taken=*/true);
   return 0;
 }
 
@@ -73,25 +76,33 @@ using namespace spinpark::detail;
 
 SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int /*sharing*/) {
   word(lock).store(unlocked, std::memory_order_relaxed);
+  record_init(lock, pthread_type::none);
   return 0;
 }
 
-SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* /*lock*/) { return 0; }
+SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* lock) {
+  record_new_life(&word(lock));
+  return 0;
+}
 
 SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinlock_t* lock) {
-  if (take(word(lock))) [[likely]] {
-    return 0;
-  }
-  return spin_lock_contended(word(lock));
+  return recorded_lock(lock, lock_mode::exclusive, [=] {
+    if (take(word(lock))) [[likely]] {
+      return 0;
+    }
+    return spin_lock_contended(word(lock));
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
-  return take(word(lock)) ? 0 : EBUSY;
+  return recorded_lock(lock, lock_mode::exclusive, [=] { return take(word(lock)) ? 0 : EBUSY; });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_unlock(pthread_spinlock_t* lock) {
-  word(lock).store(unlocked, std::memory_order_release);
-  return 0;
+  return recorded_unlock(lock, [=] {
+    word(lock).store(unlocked, std::memory_order_release);
+    return 0;
+  });
 }
 
 SPINPARK_EXPORT_MERGED(pthread_spin_init, SPINPARK_FIRST_GLIBC);

@@ -178,7 +178,7 @@ struct waiter_record {
 struct holder_record {
   std::uint32_t ready;
   record_id lock;
-  record_id stack;  // Where the lock was taken. At a busy call site, only the innermost frame;
+  record_id stack;  // Where the lock was taken. At a busy call site, only one or two frames;
   record_id release_stack;  // then this is the whole stack at the release, and otherwise zero.
   lock_mode mode;
   std::array<std::uint8_t, 7> reserved;

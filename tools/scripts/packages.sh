@@ -2,7 +2,9 @@
 # The Debian packages that each job needs.
 
 # The command and the libraries.
-product_packages=(g++ cmake ninja-build libcli11-dev libdw-dev nlohmann-json3-dev zlib1g-dev)
+product_packages=(
+  g++ cmake ninja-build libcli11-dev libdw-dev nlohmann-json3-dev zlib1g-dev systemtap-sdt-dev
+)
 
 # Configuring and compiling the tests and the benchmark.
 development_packages=(

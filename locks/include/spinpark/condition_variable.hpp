@@ -35,8 +35,9 @@ class condition_variable : public detail::condition_waits<condition_variable> {
 
   static bool wake_when_mutex_is_free(detail::wait_node& node) noexcept {
     auto* core = static_cast<detail::mutex_core*>(node.lock.load(std::memory_order_relaxed));
-    return node.has_sleeping_thread() && core->seems_held_by_this_thread() &&
-           core->adopt_sleeper(node);
+    // A profile would not see a moved waiter's wait for the mutex.
+    return !detail::is_recording() && node.has_sleeping_thread() &&
+           core->seems_held_by_this_thread() && core->adopt_sleeper(node);
   }
 
   [[gnu::noinline]] bool wait_once(std::unique_lock<mutex>& lock,

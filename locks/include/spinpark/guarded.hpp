@@ -96,6 +96,8 @@ class guarded {
   }
 
  private:
+  friend struct detail::access;
+
   template <class Predicate>
   auto on_value(Predicate& is_ready) const noexcept {
     return [&] { return std::invoke(is_ready, value_); };

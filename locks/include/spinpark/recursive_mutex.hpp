@@ -19,7 +19,7 @@ class SPINPARK_CAPABILITY("mutex") basic_recursive_mutex {
 
   void lock() SPINPARK_ACQUIRE() {
     const bool taken = enter([&] {
-      core_.lock(fairness::bounded);
+      core_.lock(fairness::bounded, lock_kind::recursive_mutex);
       return true;
     });
     if (!taken) {
@@ -44,7 +44,8 @@ class SPINPARK_CAPABILITY("mutex") basic_recursive_mutex {
  protected:
   // Held too many times, it fails at once, so a timed lock keeps trying until its time is up.
   bool lock_within(const wait_limit& limit) noexcept {
-    return enter([&] { return core_.lock_within(fairness::bounded, limit); });
+    return enter(
+        [&] { return core_.lock_within(fairness::bounded, limit, 0, lock_kind::recursive_mutex); });
   }
   void stir() noexcept { core_.stir(); }
 

@@ -52,7 +52,7 @@ class counting_semaphore {
  private:
   friend struct detail::access;
 
-  struct permits {
+  struct permits : detail::semaphore_rules {
     static acquire_step try_acquire_shared(request asked) noexcept {
       return asked.state > 0 ? acquire_step(asked.state - 1) : std::nullopt;
     }

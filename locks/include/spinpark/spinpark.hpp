@@ -10,6 +10,7 @@
 #include <spinpark/mutex.hpp>
 #include <spinpark/recursive_mutex.hpp>
 #include <spinpark/semaphore.hpp>
+#include <spinpark/set_name.hpp>
 #include <spinpark/shared_mutex.hpp>
 #include <spinpark/spin_locks.hpp>
 #include <spinpark/synchronizer.hpp>

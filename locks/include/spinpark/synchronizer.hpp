@@ -220,6 +220,13 @@ class synchronizer {
     return detail::state_claim(word_, rule, Mode == hold::shared);
   }
 
+  [[nodiscard]] detail::wait_subject subject(hold mode) const noexcept {
+    constexpr bool is_semaphore = std::is_base_of_v<detail::semaphore_rules, Rules>;
+    return {this, &queue_.flags,
+            is_semaphore ? detail::lock_kind::semaphore : detail::lock_kind::synchronizer,
+            mode == hold::shared ? detail::lock_mode::shared : detail::lock_mode::exclusive};
+  }
+
   template <hold Mode>
   bool record(bool taken) noexcept {
     if (Mode == hold::exclusive && taken) {
@@ -243,7 +250,7 @@ class synchronizer {
       return record<Mode>(true);
     }
     if (!has_contended()) has_contended_.store(true, std::memory_order_relaxed);
-    return record<Mode>(detail::lock_contended(queue_, wanted, order_, limit)) ||
+    return record<Mode>(detail::lock_contended(queue_, wanted, order_, limit, subject(Mode))) ||
            take_now<Mode>(amount);
   }
 
@@ -258,7 +265,8 @@ class synchronizer {
   void take_queued(state_type amount, detail::wait_node& ticket) {
     has_contended_.store(true, std::memory_order_relaxed);
     auto wanted = claim_for<hold::exclusive>(amount);
-    record<hold::exclusive>(detail::contention(queue_, wanted, order_, {}).acquire_queued(ticket));
+    record<hold::exclusive>(detail::contention(queue_, wanted, order_, {}, subject(hold::exclusive))
+                                .acquire_queued(ticket));
   }
 
   // Newest first.

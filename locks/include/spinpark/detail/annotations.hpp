@@ -1,8 +1,11 @@
-// What Clang's thread-safety analysis and ThreadSanitizer need to see our types as locks.
+// What Clang's thread-safety analysis, ThreadSanitizer and the profiler need to see our types as
+// locks.
 #pragma once
 
 #include <cstdio>
 #include <cstdlib>
+
+#include <spinpark/detail/recording.hpp>
 
 #if defined(__clang__)
 #define SPINPARK_DETAIL_ANALYSIS(attribute) __attribute__((attribute))
@@ -58,33 +61,39 @@ enum class hold { exclusive, shared };
 // Runs `acquire`, which returns whether it took the lock. `may_fail` marks a try or a timed wait,
 // which ThreadSanitizer leaves out of its lock-order graph.
 template <class Acquire>
-[[gnu::always_inline]] inline bool annotated_acquire([[maybe_unused]] void* lock,
-                                                     [[maybe_unused]] hold mode,
+[[gnu::always_inline]] inline bool annotated_acquire(void* lock, hold mode,
                                                      [[maybe_unused]] bool may_fail,
                                                      Acquire acquire) noexcept {
+  if (is_recording()) {
+    record_attempt(lock, mode == hold::shared ? lock_mode::shared : lock_mode::exclusive);
+  }
 #ifdef SPINPARK_DETAIL_TSAN
   const unsigned flags =
       (mode == hold::shared ? __tsan_mutex_read_lock : 0) | (may_fail ? __tsan_mutex_try_lock : 0);
   __tsan_mutex_pre_lock(lock, flags);
   const bool taken = acquire();
   __tsan_mutex_post_lock(lock, flags | (taken ? 0 : __tsan_mutex_try_lock_failed), 0);
-  return taken;
 #else
-  return acquire();
+  const bool taken = acquire();
 #endif
+  if (!taken && is_recording()) record_failure(lock);
+  return taken;
 }
 
 template <class Release>
-[[gnu::always_inline]] inline void annotated_release([[maybe_unused]] void* lock,
-                                                     [[maybe_unused]] hold mode,
+[[gnu::always_inline]] inline void annotated_release(void* lock, [[maybe_unused]] hold mode,
                                                      Release release) noexcept {
 #ifdef SPINPARK_DETAIL_TSAN
   const unsigned flags = mode == hold::shared ? __tsan_mutex_read_lock : 0;
   __tsan_mutex_pre_unlock(lock, flags);
-  release();
+#endif
+  if (is_recording()) {
+    record_release(lock, release);
+  } else {
+    release();
+  }
+#ifdef SPINPARK_DETAIL_TSAN
   __tsan_mutex_post_unlock(lock, flags);
-#else
-  release();
 #endif
 }
 

@@ -14,6 +14,7 @@
 #include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/mutex_word.hpp>
 #include <spinpark/detail/node_pool.hpp>
+#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/spin_budget.hpp>
 
 namespace spinpark::detail {
@@ -80,7 +81,7 @@ class condition_list {
       bool in_use = false;
       for_each(
           [&](const wait_node& node) { in_use |= (node.state.load() & node_bit::orphan) == 0; });
-      if (!in_use) return;
+      if (!in_use) return record_new_life(this);
       const futex_word unchanging{0};
       waiter::current().park(unchanging, 0, deadline::after(nap));
     }

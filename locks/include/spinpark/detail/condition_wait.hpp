@@ -4,6 +4,7 @@
 #include <cstdint>
 
 #include <spinpark/detail/condition_list.hpp>
+#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 
@@ -31,8 +32,10 @@ class condition_wait {
   template <class Sleep>
   bool await(const wait_limit& limit, Sleep sleep) {
     if (node_ == nullptr) return await_without_node(limit, sleep);
+    recorded_.begin({&list_, nullptr, lock_kind::condition}, start_, limit.exists());
     if (spins_) spin(limit);
     const bool woken = sleep_until_woken(limit, sleep);
+    recorded_.end(woken);
     return finish(woken) || woken;
   }
 
@@ -45,6 +48,7 @@ class condition_wait {
   // Ends a wait that will not return normally. A signal that it was given goes to the others. The
   // condition may be destroyed by now, so they are found through the pool.
   void abandon() noexcept {
+    recorded_.end(/*succeeded=*/false);
     if (node_ == nullptr) return;
     if (!finish(/*was_short=*/false) && (last_state_ & node_bit::standby) == 0) return;
     process_nodes.for_each_in_use([this](wait_node& node) {
@@ -103,6 +107,7 @@ class condition_wait {
         standby_end = {};
       }
       count(event::condition_parked);
+      recorded_.will_park();
       sleep(node_->state, state, until);
     }
     return true;
@@ -147,6 +152,7 @@ class condition_wait {
   condition_list& list_;
   wait_node* const node_;
   const nanoseconds start_;
+  recorded_wait recorded_;
   std::uint32_t last_state_ = 0;
   bool has_company_ = false;
   bool spins_ = false;

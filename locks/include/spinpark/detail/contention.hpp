@@ -16,6 +16,7 @@
 #include <spinpark/detail/lock_spin.hpp>
 #include <spinpark/detail/stall_patrol.hpp>
 #include <spinpark/detail/statistics.hpp>
+#include <spinpark/detail/traced_wait.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 #include <spinpark/detail/wait_queue.hpp>
 
@@ -40,15 +41,20 @@ concept claim = requires(Claim& wanted, std::uint32_t sleep_bit, wait_node& node
 template <claim Claim>
 class contention {
  public:
-  contention(wait_queue& queue, Claim& wanted, fairness order, const wait_limit& limit) noexcept
-      : queue_(queue), claim_(wanted), limit_(limit), order_(order) {}
+  contention(wait_queue& queue, Claim& wanted, fairness order, const wait_limit& limit,
+             const wait_subject& subject) noexcept
+      : queue_(queue),
+        claim_(wanted),
+        limit_(limit),
+        order_(order),
+        trace_(subject, limit.exists()) {}
 
   // Returns false if the limit was reached first.
   bool acquire() {
     count(event::contended);
     if (order_ != fairness::fifo && spin(/*is_first=*/false)) {
       count(event::spun);
-      return true;
+      return trace_.end(true);
     }
     return finish(join_and_wait());
   }
@@ -66,7 +72,7 @@ class contention {
   bool finish(outcome result) {
     while (result == outcome::passed_over) result = join_and_wait();
     if (result == outcome::gave_up) count(event::timeout);
-    return result == outcome::taken;
+    return trace_.end(result == outcome::taken);
   }
 
   outcome join_and_wait() {
@@ -100,8 +106,10 @@ class contention {
   [[nodiscard]] bool spins() const noexcept { return may_spin() && !self_.is_fiber(); }
 
   bool spin(bool is_first) {
+    if (is_first) trace_.latest = now();
     return spins() && !limit_.is_reached() &&
-           spin_for_lock(queue_, order_, is_first, [this] { return claim_.try_take(); });
+           spin_for_lock(queue_, order_, is_first, trace_.latest,
+                         [this] { return claim_.try_take(); });
   }
 
   // In strict order the second waiter is next for certain, so its spin is as good as the first's.
@@ -129,11 +137,11 @@ class contention {
       if (limit_.is_reached()) return false;
       count(event::parked);
       if (self_.is_fiber()) {
-        self_.park(ahead->state, state, limit_.until);
+        park(ahead->state, state, limit_.until);
         continue;
       }
       const nanoseconds nap = dozes ? stall_patrol::dozing_period : patrol.time_to_next_look();
-      self_.park(ahead->state, state, limit_.until.within(nap));
+      park(ahead->state, state, limit_.until.within(nap));
       patrol.look(place.node(), (claim_.word().load() & anyone_asleep) != 0);
     }
     return true;
@@ -147,7 +155,7 @@ class contention {
       ~reservation_guard() { queue.end_reservation(); }
     } const guard{queue_};
 
-    const nanoseconds start = now();
+    const nanoseconds start = trace_.latest = now();
     for (;;) {
       if (node != nullptr) node->beat();
       queue_.front_activity.advance();
@@ -163,7 +171,7 @@ class contention {
       if (!expected) continue;
       if (limit_.is_reached()) return outcome::gave_up;
       count(event::parked);
-      if (self_.park(claim_.word(), *expected, sleep_deadline()) == sleep_end::woken) {
+      if (park(claim_.word(), *expected, sleep_deadline()) == sleep_end::woken) {
         claim_.note_woken(self_.sleep_bit());
       }
       spins_first = true;
@@ -179,6 +187,11 @@ class contention {
     return nap != end_of_time ? limit_.until.within(nap) : limit_.until;
   }
 
+  template <class Word>
+  sleep_end park(const Word& word, std::uint32_t expected, deadline until) {
+    return trace_.park([&] { return self_.park(word, expected, until); });
+  }
+
   void reserve_turn() noexcept {
     if (order_ != fairness::bounded || !queue_.admits_newcomer(order_)) return;
     count(event::handoff);
@@ -190,13 +203,21 @@ class contention {
   const wait_limit limit_;
   const waiter self_ = waiter::current();
   const fairness order_;
+  traced_wait trace_;
 };
 
 // Out of line, so that fast paths stay small and a profile shows contention under one name.
 template <claim Claim>
 [[gnu::noinline]] bool lock_contended(wait_queue& queue, Claim& wanted, fairness order,
-                                      const wait_limit& limit) {
-  return contention(queue, wanted, order, limit).acquire();
+                                      const wait_limit& limit, const wait_subject& subject) {
+  return contention(queue, wanted, order, limit, subject).acquire();
+}
+
+// For a queue that belongs to no public lock.
+template <claim Claim>
+bool lock_contended(wait_queue& queue, Claim& wanted, fairness order, const wait_limit& limit) {
+  return lock_contended(queue, wanted, order, limit,
+                        {&queue, &queue.flags, lock_kind::synchronizer});
 }
 
 }  // namespace spinpark::detail

@@ -6,6 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 
+#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/state_word.hpp>
 #include <spinpark/detail/statistics.hpp>
@@ -18,7 +19,9 @@ class gate : public state_word {
   // `crowd` is about how many wait together.
   constexpr gate(state_type initial, std::ptrdiff_t crowd) noexcept
       : state_word(initial),
-        crowd_(static_cast<std::uint8_t>(std::clamp<std::ptrdiff_t>(crowd, 1, 64))) {}
+        crowd_(static_cast<std::uint8_t>(std::clamp<std::ptrdiff_t>(crowd, 1, 64))) {
+    record_new_life(this);
+  }
 
   // Returns whether `is_open(state)` held before `when` came or a stop was requested.
   template <class IsOpen, class When = deadline>
@@ -35,15 +38,22 @@ class gate : public state_word {
     count(event::condition_wait);
     const waiter self = waiter::current();
     const nanoseconds start = now();
+    recorded_wait recorded;
+    recorded.begin({this, nullptr, lock_kind::gate}, start, limit.exists());
     if (may_spin() && !self.is_fiber() && spin_.pays()) {
       spin_for_event(start, /*has_company=*/crowd_ > 2,
                      [&] { return is_open(state()) || limit.is_reached(); });
     }
     while (const auto expected = prepare_sleep(is_open, self.sleep_bit())) {
-      if (limit.is_reached()) return false;
+      if (limit.is_reached()) {
+        recorded.end(/*succeeded=*/false);
+        return false;
+      }
       count(event::condition_parked);
+      recorded.will_park();
       self.park(futex(), *expected, limit.until);
     }
+    recorded.end(/*succeeded=*/true);
     spin_.record(condition_spin_budget::is_short(now() - start, crowd_));
     return true;
   }

@@ -41,7 +41,7 @@ class spinner_place {
   bool take() noexcept {
     if (is_taken_) return true;
     std::uint8_t seen = flags_.load(std::memory_order_relaxed);
-    while (!is_taken_ && seen < places * queue_flag::one_spinner) {
+    while (!is_taken_ && (seen & queue_flag::spinners) < places * queue_flag::one_spinner) {
       is_taken_ = flags_.compare_exchange_strong(
           seen, static_cast<std::uint8_t>(seen + queue_flag::one_spinner),
           std::memory_order_relaxed);
@@ -56,15 +56,16 @@ class spinner_place {
   bool is_taken_ = false;
 };
 
+// `time` is a fresh reading of the clock, and is left as the last.
 template <class TryTake>
-bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, TryTake try_take) {
+bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, nanoseconds& time,
+                   TryTake try_take) {
   constexpr nanoseconds first_pause = 50;
   constexpr nanoseconds longest_pause = 400;
   constexpr int spins_per_measurement = 16;
 
   const nanoseconds allowance = queue.spin.allowance();
-  const nanoseconds start = now();
-  nanoseconds time = start;
+  const nanoseconds start = time;
   if (queue.admits_newcomer(order) && order != fairness::fifo &&
       (queue.spin.heat() != 0 || one_in(spins_per_measurement, start))) {
     time = measure_heat(queue, start);

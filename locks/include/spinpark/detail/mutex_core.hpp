@@ -56,9 +56,11 @@ class linked_mutex_claim : public mutex_claim {
 
 class mutex_core : sanitizer_lifetime {
  public:
-  [[gnu::always_inline]] void lock(fairness order) noexcept {
-    annotated_acquire(this, hold::exclusive, /*may_fail=*/false,
-                      [&] { return take_if_admitted(order) || wait_for_lock(order, nullptr, 0); });
+  [[gnu::always_inline]] void lock(fairness order, lock_kind kind = lock_kind::mutex) noexcept {
+    annotated_acquire(this, hold::exclusive, /*may_fail=*/false, [&] {
+      if (!take_if_admitted(order)) wait_for_lock(order, nullptr, 0, kind);
+      return true;
+    });
   }
 
   // Ignores a reserved turn: it is no queue, and callers expect to get a free lock.
@@ -68,16 +70,17 @@ class mutex_core : sanitizer_lifetime {
   }
 
   // `owed` is for after a condition wait, which may leave the waiter owing the word a wake.
-  bool lock_within(fairness order, const wait_limit& limit, std::uint32_t owed = 0) noexcept {
+  bool lock_within(fairness order, const wait_limit& limit, std::uint32_t owed = 0,
+                   lock_kind kind = lock_kind::mutex) noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/true, [&] {
-      return take_if_admitted(order, owed) || wait_for_lock(order, &limit, owed) ||
+      return take_if_admitted(order, owed) || wait_for_lock(order, &limit, owed, kind) ||
              take_unless_fifo_forbids(order);
     });
   }
 
   void relock(fairness order, std::uint32_t owed) noexcept {
     annotated_acquire(this, hold::exclusive, /*may_fail=*/false, [&] {
-      return take_if_admitted(order, owed) || wait_for_lock(order, nullptr, owed);
+      return take_if_admitted(order, owed) || wait_for_lock(order, nullptr, owed, lock_kind::mutex);
     });
   }
 
@@ -132,10 +135,11 @@ class mutex_core : sanitizer_lifetime {
            word_.load(std::memory_order_relaxed) == 0 && take(mutex_held);
   }
 
-  [[gnu::noinline]] bool wait_for_lock(fairness order, const wait_limit* limit,
-                                       std::uint32_t owed) noexcept {
+  [[gnu::noinline]] bool wait_for_lock(fairness order, const wait_limit* limit, std::uint32_t owed,
+                                       lock_kind kind) noexcept {
     linked_mutex_claim wanted(queue_, word_, owed);
-    if (!lock_contended(queue_, wanted, order, limit != nullptr ? *limit : wait_limit{})) {
+    if (!lock_contended(queue_, wanted, order, limit != nullptr ? *limit : wait_limit{},
+                        {this, &queue_.flags, kind})) {
       return false;
     }
     queue_.acquisitions.advance();
@@ -149,8 +153,13 @@ class mutex_core : sanitizer_lifetime {
 // Lets the library's own types, and its tests, reach the core of a public lock.
 struct access {
   template <class Lock>
-  static auto& core(Lock& lock) noexcept {
+  static auto core(Lock& lock) noexcept -> decltype((lock.core_)) {
     return lock.core_;
+  }
+
+  template <class Guarded>
+  static auto mutex_of(Guarded& value) noexcept -> decltype((value.mutex_)) {
+    return value.mutex_;
   }
 
   template <class RecursiveLock>

@@ -82,12 +82,12 @@ class shared_core : sanitizer_lifetime {
   bool lock_upgrade(const wait_limit* limit = nullptr) noexcept {
     const bool taken = (admits_newcomer() && state_.try_take(to_read_upgradably)) ||
                        wait_to_share(to_read_upgradably, limit);
-    return taken && annotate_taken(hold::shared, /*may_fail=*/limit != nullptr);
+    return taken && annotate_upgradable(/*may_fail=*/limit != nullptr);
   }
 
   bool try_lock_upgrade() noexcept {
     return may_try_to_share() && state_.try_take(to_read_upgradably) &&
-           annotate_taken(hold::shared, /*may_fail=*/true);
+           annotate_upgradable(/*may_fail=*/true);
   }
 
   void unlock_upgrade() noexcept {
@@ -104,7 +104,8 @@ class shared_core : sanitizer_lifetime {
     state_.try_take(to_begin_upgrade);
     wait_queue own_queue;
     shared_claim wanted(state_, to_finish_upgrade);
-    if (!lock_contended(own_queue, wanted, fairness::barging, limit_or_none(limit))) {
+    if (!lock_contended(own_queue, wanted, fairness::barging, limit_or_none(limit),
+                        subject(lock_mode::upgrade))) {
       state_.convert(shared_bit::writer, 0);
       return false;
     }
@@ -120,11 +121,13 @@ class shared_core : sanitizer_lifetime {
   bool try_shared_to_upgradable() noexcept {
     if (!state_.try_take(to_read_upgradably)) return false;
     release_read();
+    record_conversion(this, lock_mode::upgradable);
     return true;
   }
 
   void upgradable_to_shared() noexcept {
     require_upgrader();
+    record_conversion(this, lock_mode::shared);
     state_.convert(shared_bit::upgrader, shared_bit::reader);
   }
 
@@ -132,6 +135,7 @@ class shared_core : sanitizer_lifetime {
   void downgrade(shared_request to) noexcept {
     require_writer();
     annotate_conversion(hold::exclusive, hold::shared);
+    if (to.adds != to_read.adds) record_conversion(this, lock_mode::upgradable);
     state_.convert(shared_bit::writer, to.adds);
   }
 
@@ -142,6 +146,11 @@ class shared_core : sanitizer_lifetime {
  private:
   static wait_limit limit_or_none(const wait_limit* limit) noexcept {
     return limit != nullptr ? *limit : wait_limit{};
+  }
+
+  [[nodiscard]] wait_subject subject(lock_mode mode) const noexcept {
+    return {this, &queue().flags, lock_kind::rwlock, mode,
+            /*is_behind_writers=*/mode == lock_mode::shared || mode == lock_mode::upgradable};
   }
 
   [[nodiscard]] bool admits_newcomer() const noexcept {
@@ -160,13 +169,16 @@ class shared_core : sanitizer_lifetime {
   [[gnu::noinline]] bool wait_to_write(const wait_limit* limit) noexcept {
     if (admits_newcomer() && state_.try_take(to_write)) return true;
     writer_claim wanted(state_);
-    return lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit)) ||
+    return lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit),
+                          subject(lock_mode::exclusive)) ||
            try_unqueued(to_write);
   }
 
   [[gnu::noinline]] bool wait_to_share(shared_request request, const wait_limit* limit) noexcept {
     shared_claim wanted(state_, request);
-    return lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit)) ||
+    const lock_mode mode = request.adds == to_read.adds ? lock_mode::shared : lock_mode::upgradable;
+    return lock_contended(state_.queue(), wanted, fairness::bounded, limit_or_none(limit),
+                          subject(mode)) ||
            try_unqueued(request);
   }
 
@@ -188,6 +200,12 @@ class shared_core : sanitizer_lifetime {
 
   bool annotate_taken(hold mode, bool may_fail) noexcept {
     return annotated_acquire(this, mode, may_fail, [] { return true; });
+  }
+
+  bool annotate_upgradable(bool may_fail) noexcept {
+    annotate_taken(hold::shared, may_fail);
+    record_conversion(this, lock_mode::upgradable);
+    return true;
   }
 
   bool annotate_conversion(hold from, hold to) noexcept {

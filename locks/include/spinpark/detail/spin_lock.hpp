@@ -21,7 +21,7 @@ class SPINPARK_CAPABILITY("mutex") spin_lock : sanitizer_lifetime {
   static constexpr bool is_timed = requires(Algorithm core) { core.acquire_by(deadline{}); };
 
  public:
-  constexpr spin_lock() noexcept = default;
+  constexpr spin_lock() noexcept { record_new_life(this); }
   spin_lock(const spin_lock&) = delete;
   spin_lock& operator=(const spin_lock&) = delete;
 
@@ -29,6 +29,7 @@ class SPINPARK_CAPABILITY("mutex") spin_lock : sanitizer_lifetime {
     abort_on_misuse([&] { return held_by_this_thread(); },
                     "lock of a spin lock that this thread already holds");
     take(/*may_fail=*/false, [&] {
+      if (is_recording()) return acquire_recorded({});
       core_.acquire();
       return true;
     });
@@ -81,7 +82,22 @@ class SPINPARK_CAPABILITY("mutex") spin_lock : sanitizer_lifetime {
   }
 
   bool take_by(deadline until) noexcept {
-    return take(/*may_fail=*/true, [&] { return core_.acquire_by(until); });
+    return take(/*may_fail=*/true,
+                [&] { return is_recording() ? acquire_recorded(until) : core_.acquire_by(until); });
+  }
+
+  [[gnu::noinline]] bool acquire_recorded(deadline until) noexcept {
+    if (core_.try_acquire()) return true;
+    recorded_wait recorded;
+    recorded.begin({this, nullptr, lock_kind::spin_lock}, now(), !until.is_never());
+    bool taken = true;
+    if constexpr (is_timed) {
+      taken = core_.acquire_by(until);
+    } else {
+      core_.acquire();
+    }
+    recorded.end(taken);
+    return taken;
   }
 
   Algorithm core_;

@@ -7,15 +7,21 @@
 
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/process.hpp>
+#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/waiter.hpp>
 
 namespace spinpark::detail {
+
+inline void yield_in_spin() noexcept {
+  tell_recorder([](const recorder_v1& told) { told.will_yield(); });
+  yield_cpu();
+}
 
 // Looks after every pause.
 class steady_spin {
  public:
   void wait() noexcept {
-    if (pauses_left_ == 0) return yield_cpu();
+    if (pauses_left_ == 0) return yield_in_spin();
     --pauses_left_;
     cpu_relax();
   }
@@ -33,10 +39,10 @@ template <unsigned FirstLimit, unsigned LastLimit>
 class backoff_spin {
  public:
   void wait() noexcept {
-    if (!may_spin()) return yield_cpu();
+    if (!may_spin()) return yield_in_spin();
     random_ = random_ * 6364136223846793005U + 1442695040888963407U;
     for (auto pauses = 1 + ((random_ >> 32) * limit_ >> 32); pauses > 0; --pauses) cpu_relax();
-    if (limit_ == LastLimit) yield_cpu();
+    if (limit_ == LastLimit) yield_in_spin();
     limit_ = std::min(2 * limit_, LastLimit);
   }
 

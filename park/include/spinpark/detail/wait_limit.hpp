@@ -33,6 +33,8 @@ struct wait_limit {
   deadline until{};
   interruption* stop = nullptr;
 
+  [[nodiscard]] bool exists() const noexcept { return stop != nullptr || !until.is_never(); }
+
   [[nodiscard]] bool is_reached() const noexcept {
     return (stop != nullptr && stop->is_requested()) || until.has_passed();
   }

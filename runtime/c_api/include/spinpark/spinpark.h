@@ -93,6 +93,10 @@ int spinpark_sem_timedwait(spinpark_sem_t* semaphore, clockid_t clock, const str
 int spinpark_sem_post(spinpark_sem_t* semaphore);
 int spinpark_sem_getvalue(const spinpark_sem_t* semaphore, int* count);
 
+/* Names one of these objects, or a pthread mutex, rwlock, spin lock or condition, in profiles.
+ * Call it after the object's init. The name is copied. Does nothing unless profiling. */
+int spinpark_set_name(const volatile void* lock, const char* name);
+
 #pragma GCC visibility pop
 
 #ifdef __cplusplus

@@ -1,0 +1,100 @@
+// Each thread's list of the locks that it holds, with where it took them. Every lock and unlock
+// passes through here, so the usual case is a few loads and stores, with no call.
+#pragma once
+
+#include <spinpark/detail/recording.hpp>
+
+#include "blame.hpp"
+#include "threads.hpp"
+
+namespace spinpark::detail::profile {
+
+// A call site that locks too often to be unwound each time. The two words give its return address,
+// so a torn entry is only a miss.
+//
+// It may be in a wrapper, so a hold also takes the next return address, from a known slot of the
+// stack. That stays in `callers[0]` as a plain address until resolve_caller() needs it.
+struct alignas(16) busy_site {
+  static constexpr unsigned slot_shift = 48;
+
+  std::uint64_t check;  // Under the slot: words past the caller's stack pointer, from 1; or zero.
+  place where;
+};
+
+inline constinit std::array<busy_site, 4096> busy_sites{};
+
+[[gnu::always_inline]] inline std::size_t busy_index(std::uintptr_t return_address) noexcept {
+  return return_address % busy_sites.size();
+}
+
+[[gnu::always_inline]] inline std::uint64_t hold_word(const void* lock,
+                                                      detail::lock_mode mode) noexcept {
+  return reinterpret_cast<std::uintptr_t>(lock) | std::uint64_t{static_cast<std::uint8_t>(mode)}
+                                                      << live_hold::mode_shift;
+}
+
+// The count goes first, so that a signal handler that locks does not use the same entry.
+[[gnu::always_inline]] inline live_hold& append_hold(thread_record& record, std::uint32_t count,
+                                                     std::uint64_t word, place site) noexcept {
+  live_hold& hold = record.holds[count];
+  store(record.hold_count, count + 1);
+  std::atomic_signal_fence(std::memory_order_seq_cst);
+  store(hold.lock, word);
+  store(hold.site, site);
+  return hold;
+}
+
+[[gnu::always_inline]] inline std::uintptr_t read_slot(caller site, std::uint64_t slot) noexcept {
+  return slot != 0 ? static_cast<const std::uintptr_t*>(site.stack_pointer)[slot - 1] : 0;
+}
+
+// Succeeds if `entry` is this site's, and the record has room.
+[[gnu::always_inline]] inline bool push_if_busy(const busy_site& entry, thread_record& record,
+                                                std::uint64_t word, caller site) noexcept {
+  const place where = load(entry.where);
+  const std::uint64_t check = load(entry.check);
+  const std::uint32_t count = load(record.hold_count);
+  if (address_of(check ^ where) != reinterpret_cast<std::uintptr_t>(site.return_address) ||
+      count >= hold_capacity) [[unlikely]] {
+    return false;
+  }
+  append_hold(record, count, word, where).callers[0] =
+      read_slot(site, check >> busy_site::slot_shift);
+  return true;
+}
+
+[[gnu::always_inline]] inline bool push_quickly(std::uint64_t word, caller site) noexcept {
+  thread_record* record = own_record;
+  const std::size_t index = busy_index(reinterpret_cast<std::uintptr_t>(site.return_address));
+  return record != nullptr && push_if_busy(busy_sites[index], *record, word, site);
+}
+
+// Succeeds if this is the thread's latest hold, and nobody has asked about it.
+[[gnu::always_inline]] inline bool pop_quickly(const void* lock) noexcept {
+  const auto address = reinterpret_cast<std::uintptr_t>(lock);
+  thread_record* record = own_record;
+  if (record == nullptr) [[unlikely]] {
+    return false;
+  }
+  const std::uint32_t top = load(record->hold_count) - 1;
+  constexpr unsigned mode_bits = 64 - live_hold::mode_shift;
+  if (top >= hold_capacity || (load(record->holds[top].lock) ^ address) << mode_bits != 0 ||
+      load(questions_at(address)) != 0) [[unlikely]] {
+    return false;
+  }
+  store(record->hold_count, top);
+  return true;
+}
+
+// These serve every case.
+void push_hold(std::uint64_t word, caller site, std::uintptr_t fiber) noexcept;
+void drop_hold(const void* lock, std::uintptr_t fiber) noexcept;
+void convert_hold(const void* lock, detail::lock_mode mode, std::uintptr_t fiber) noexcept;
+int release_hold(const void* lock, std::uintptr_t fiber, int (*unlock)(void*), void* context);
+
+// Makes a hold from a busy site show its second frame.
+void resolve_caller(live_hold& hold) noexcept;
+
+void forget_busy_sites() noexcept;
+
+}  // namespace spinpark::detail::profile

@@ -1,0 +1,33 @@
+// What this process knows of its locks, by address: those initialized, named or waited for.
+// The table is bounded. A lock that is pushed out and waited for again gets a second record.
+#pragma once
+
+#include <spinpark/detail/recording.hpp>
+
+#include "blame.hpp"
+
+namespace spinpark::detail::profile {
+
+struct alignas(64) known_lock {
+  record_id process;  // A fork child keeps the name and the init site, and nothing else.
+  record_id record;
+  record_id name;
+  bool awaits_mark;  // It was named by address alone, so its lack of a mark means nothing.
+  blame holders;
+  std::array<place, 9> init_stack;  // Up to the first zero.
+};
+
+// Null if unknown. Takes no lock.
+known_lock* find_lock(std::uintptr_t address) noexcept;
+
+// For a waiter, which keeps the lock alive. Null if there is no room.
+known_lock* enter_lock(const wait_subject& subject) noexcept;
+
+// Creates the record at the first wait, which is from `stack`. Zero if there is no room.
+record_id record_of(known_lock& lock, const wait_note& note, record_id stack) noexcept;
+
+void note_init(const void* lock, pthread_type type) noexcept;
+void forget_lock(const void* lock) noexcept;
+void name_lock(const void* lock, const void* mark, pthread_type type, const char* name) noexcept;
+
+}  // namespace spinpark::detail::profile

@@ -1,0 +1,194 @@
+#include "threads.hpp"
+
+#include <unistd.h>
+#include <utility>
+
+#include "../preload/settings.hpp"
+
+namespace spinpark::detail::profile {
+namespace {
+
+struct thread_state {
+  std::uint32_t serial = 0;
+  nanoseconds next_claim = 0;  // After a refusal, since a search of the whole table is slow.
+  bool is_forking = false;
+  thread_record* set_aside = nullptr;
+  thread_record* copy_for_child = nullptr;
+};
+
+[[gnu::tls_model("initial-exec")]] constinit thread_local thread_state self;
+
+bool has_exited(pid_t process, pid_t thread) noexcept {
+  return system_call(SYS_tgkill, process, thread, 0) == -ESRCH;
+}
+
+bool lists_hold(const thread_record& record) noexcept {
+  return std::any_of(record.holds.begin(), record.holds.begin() + holds_in(record),
+                     [](const live_hold& hold) { return load(hold.lock) != 0; });
+}
+
+// Asks the kernel, because no destructor runs after a thread's last lock, or after SIGKILL.
+bool is_abandoned(const thread_record& record) noexcept {
+  const auto* own = file.find<process_record>(file.process());
+  const auto* process = file.find<process_record>(load(record.process));
+  if (own == nullptr || process == nullptr || process->pid_namespace != own->pid_namespace) {
+    return false;
+  }
+  if (process != own && (process->pid == own->pid || has_exited(process->pid, process->pid))) {
+    return true;
+  }
+  const pid_t thread = load(record.tid);
+  return thread != 0 && has_exited(process->pid, thread) && !lists_hold(record);
+}
+
+// A wait that its process's death cut short is worth keeping while there is other room.
+thread_record* reuse_record(std::uint32_t tries, bool spares_waits) noexcept {
+  constexpr std::uint32_t changing_hands = 2;
+  const std::uint32_t used = file.used<thread_record>();
+  for (tries = std::min(tries, used); tries > 0; --tries) {
+    thread_record& record = *file.find<thread_record>(add(file.head().thread_cursor, 1) % used + 1);
+    const std::uint32_t serial = load(record.serial);
+    if (!is_ready(record) || (spares_waits && load(record.sequence) % 2 != 0) ||
+        !is_abandoned(record) || !replace(record.ready, 1, changing_hands)) {
+      continue;
+    }
+    if (load(record.serial) == serial) return &record;
+    publish(record);  // Another thread took it between our look and our exchange.
+  }
+  return nullptr;
+}
+
+thread_record* new_record(pid_t thread) noexcept {
+  if (file.process() == 0 || self.is_forking || now() < self.next_claim) return nullptr;
+  const auto fill = [&](thread_record& record) {
+    store(record.process, file.process());
+    store(record.tid, thread);
+    store(record.serial, add(file.head().thread_serial, 1) + 1);
+    store(record.fiber, 0);
+    store(record.sequence, (load(record.sequence) | 1) + 1);
+    store(record.hold_count, 0);
+    store(record.holds_missed, 0);
+  };
+  constexpr std::uint32_t quick_look = 4;
+  thread_record* record = reuse_record(quick_look, /*spares_waits=*/true);
+  if (record == nullptr) {
+    if (const record_id id = file.create<thread_record>(fill)) return file.find<thread_record>(id);
+    record = reuse_record(file.capacity<thread_record>(), /*spares_waits=*/false);
+  }
+  if (record == nullptr) {
+    self.next_claim = now() + second;
+    return nullptr;
+  }
+  fill(*record);
+  publish(*record);
+  return record;
+}
+
+// A slot keeps its record for the next fiber.
+struct fiber_slot {
+  std::uintptr_t fiber;
+  thread_record* record;
+};
+
+constexpr unsigned fiber_set_bits = 9;
+using fiber_set = std::array<fiber_slot, 8>;
+constinit std::array<fiber_set, 1U << fiber_set_bits> fiber_slots{};
+constinit bool has_fibers = false;
+
+fiber_set& set_of(std::uintptr_t fiber) noexcept {
+  return fiber_slots[mix(0, fiber) >> (64 - fiber_set_bits)];
+}
+
+fiber_slot* find_slot(std::uintptr_t fiber) noexcept {
+  for (fiber_slot& slot : set_of(fiber)) {
+    if (load(slot.fiber) == fiber) return &slot;
+  }
+  return nullptr;
+}
+
+// Release: pairs with the exchange in claim_slot().
+void free_slot(fiber_slot& slot) noexcept { __atomic_store_n(&slot.fiber, 0, __ATOMIC_RELEASE); }
+
+thread_record* claim_slot(std::uintptr_t fiber) noexcept {
+  if (!load(has_fibers)) store(has_fibers, true);
+  for (fiber_slot& slot : set_of(fiber)) {
+    if (load(slot.fiber) != 0 || !replace(slot.fiber, 0, fiber)) continue;
+    if (slot.record == nullptr) slot.record = new_record(0);
+    if (slot.record == nullptr) {
+      free_slot(slot);
+      return nullptr;
+    }
+    store(slot.record->serial, load(slot.record->serial) + 1);
+    store(slot.record->fiber, fiber);
+    return slot.record;
+  }
+  return nullptr;
+}
+
+void copy_holds(const thread_record& from, thread_record& to) noexcept {
+  std::copy_n(from.holds.begin(), holds_in(from), to.holds.begin());
+  to.holds_missed = from.holds_missed;
+  to.hold_count = holds_in(from);
+}
+
+void end_fork() noexcept {
+  if (self.copy_for_child != nullptr) {
+    system_call(SYS_munmap, argument(self.copy_for_child), sizeof(thread_record));
+  }
+  self.copy_for_child = nullptr;
+}
+
+}  // namespace
+
+thread_record* find_record(std::uintptr_t fiber) noexcept {
+  if (fiber == 0) return own_record;
+  const fiber_slot* slot = self.is_forking ? nullptr : find_slot(fiber);
+  return slot != nullptr ? slot->record : nullptr;
+}
+
+thread_record* claim_record(std::uintptr_t fiber) noexcept {
+  if (thread_record* record = find_record(fiber)) return record;
+  if (self.is_forking) return nullptr;
+  if (fiber != 0) return claim_slot(fiber);
+  own_record = new_record(this_thread_id());
+  return own_record;
+}
+
+void return_record_if_idle(std::uintptr_t fiber) noexcept {
+  fiber_slot* slot = fiber != 0 && !self.is_forking ? find_slot(fiber) : nullptr;
+  if (slot == nullptr || lists_hold(*slot->record) || load(slot->record->holds_missed) != 0) return;
+  store(slot->record->hold_count, 0);
+  free_slot(*slot);
+}
+
+std::uint32_t thread_serial() noexcept {
+  if (self.serial == 0) self.serial = add(file.head().thread_serial, 1) + 1;
+  return self.serial;
+}
+
+void set_record_aside() noexcept {
+  self.is_forking = true;
+  self.set_aside = std::exchange(own_record, nullptr);
+  if (self.set_aside == nullptr || holds_in(*self.set_aside) == 0) return;
+  self.copy_for_child = static_cast<thread_record*>(map_memory(sizeof(thread_record)));
+  if (self.copy_for_child != nullptr) copy_holds(*self.set_aside, *self.copy_for_child);
+}
+
+void take_record_back() noexcept {
+  own_record = self.set_aside;
+  self.is_forking = false;
+  end_fork();
+}
+
+void take_record_in_child() noexcept {
+  self.is_forking = false;
+  if (std::exchange(has_fibers, false)) fiber_slots = {};
+  if (self.copy_for_child != nullptr && claim_record(0) != nullptr) {
+    copy_holds(*self.copy_for_child, *own_record);
+  }
+  end_fork();
+}
+
+bool is_forking() noexcept { return self.is_forking; }
+
+}  // namespace spinpark::detail::profile

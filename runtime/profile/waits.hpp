@@ -1,0 +1,19 @@
+// Measuring waits, and adding them to the profile.
+//
+// A wait's records are found while it waits, and it is added to them after the lock is released.
+// A wait that sleeps or is long is always measured; shorter ones are sampled when they come fast.
+#pragma once
+
+#include <spinpark/detail/recording.hpp>
+
+namespace spinpark::detail::profile {
+
+void begin_wait(wait_note& note) noexcept;
+void will_park(wait_note& note) noexcept;
+void will_yield() noexcept;
+void end_wait(wait_note& note, bool succeeded, nanoseconds latest) noexcept;
+
+// Adds the wait that this thread has put off, if any.
+void enter_deferred_wait() noexcept;
+
+}  // namespace spinpark::detail::profile
