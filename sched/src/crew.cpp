@@ -100,12 +100,6 @@ void crew::dismiss_workers() noexcept {
   threads_.clear();
 }
 
-void crew::wake_one() noexcept {
-  for (const auto& each : workers_) {
-    if (each->wake()) return;
-  }
-}
-
 void crew::admit(bool from_own_fiber) {
   const std::size_t before = live_++;
   const bool is_closed = (before & closed) != 0 && !from_own_fiber;

@@ -95,19 +95,19 @@ class crew {
   sched::io_backend backend_;
   std::vector<std::unique_ptr<worker>> workers_;
   std::vector<std::thread> threads_;
-  std::atomic<bool> is_dismissed_{false};
+  atomic<bool> is_dismissed_{false};
   std::stop_source shutdown_;
   mutex shutdown_mutex_;
   event_word drained_;
   blocking_pool blocking_threads_;
 
   alignas(64) stack_pool stacks_;
-  alignas(64) std::atomic<std::size_t> live_{0};  // With the `closed` bit.
-  alignas(64) std::atomic<int> visitors_{0};
-  std::atomic<worker*> last_idle_{nullptr};
-  alignas(64) std::atomic<int> searchers_{0};
-  std::atomic<int> sleepers_{0};
-  std::atomic<bool> has_lookout_{false};
+  alignas(64) atomic<std::size_t> live_{0};  // With the `closed` bit.
+  alignas(64) atomic<int> visitors_{0};
+  atomic<worker*> last_idle_{nullptr};
+  alignas(64) atomic<int> searchers_{0};
+  atomic<int> sleepers_{0};
+  atomic<bool> has_lookout_{false};
 };
 
 }  // namespace spinpark::detail::fibers

@@ -65,7 +65,7 @@ class poller {
   }
 
  private:
-  std::atomic<int> requests_{0};
+  atomic<int> requests_{0};
 };
 
 // Both throw std::system_error if the kernel refuses. The epoll one takes only await_ready.

@@ -62,8 +62,8 @@ class run_queue : public switch_lock {
   static constexpr std::memory_order relaxed = std::memory_order_relaxed;
 
   const bool is_shared_;
-  std::atomic<std::uint32_t> length_{0};
-  std::atomic<std::uint32_t> served_{0};
+  atomic<std::uint32_t> length_{0};
+  atomic<std::uint32_t> served_{0};
   fiber_chain fibers_;
 };
 

@@ -71,6 +71,12 @@ bool worker::wake() noexcept {
   return true;
 }
 
+void crew::wake_one() noexcept {
+  for (const auto& each : workers_) {
+    if (each->wake()) return;
+  }
+}
+
 // ---- Helping other workers
 
 bool worker::has_waits() const noexcept {

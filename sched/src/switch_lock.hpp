@@ -35,13 +35,13 @@ class switch_lock {
       } else if (tries < spins + yields) {
         yield_cpu();
       } else {
-        const std::atomic<std::uint32_t> unchanging{0};
+        const atomic<std::uint32_t> unchanging{0};
         futex_wait(unchanging, 0, now() + 50 * microsecond);
       }
     }
   }
 
-  std::atomic<bool> held_{false};
+  atomic<bool> held_{false};
 };
 
 }  // namespace spinpark::detail::fibers

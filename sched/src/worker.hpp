@@ -40,7 +40,7 @@ class timer_set {
 
   switch_lock lock_;
   timer_heap heap_;
-  std::atomic<nanoseconds> earliest_{end_of_time};
+  atomic<nanoseconds> earliest_{end_of_time};
 };
 
 class worker {
@@ -129,8 +129,8 @@ class worker {
   // Where other threads leave fibers for a scheduler's only worker, whose queue is private.
   alignas(64) run_queue inbox_{/*is_shared=*/true};
   alignas(64) futex_word rest_{worker_awake};
-  std::atomic<bool> is_busy_{false};  // Running fibers, and so not watching its timers and I/O.
-  std::atomic<nanoseconds> tended_at_{0};
+  atomic<bool> is_busy_{false};  // Running fibers, and so not watching its timers and I/O.
+  atomic<nanoseconds> tended_at_{0};
   std::unique_ptr<poller> poller_;
   timer_set timers_;
 };

@@ -15,7 +15,15 @@ add_library(model_runner STATIC EXCLUDE_FROM_ALL main.cpp)
 target_link_libraries(model_runner PUBLIC model_machine)
 
 file(GLOB scenarios CONFIGURE_DEPENDS scenarios/*.cpp)
+list(FILTER scenarios EXCLUDE REGEX /fibers.cpp$)
 add_executable(model_check EXCLUDE_FROM_ALL ${scenarios})
+if(TARGET spinpark_sched)
+  find_package(Boost CONFIG REQUIRED COMPONENTS context)
+  target_sources(model_check PRIVATE scenarios/fibers.cpp)
+  target_include_directories(model_check PRIVATE
+    ${PROJECT_SOURCE_DIR}/sched/include ${PROJECT_SOURCE_DIR}/sched/src)
+  target_link_libraries(model_check PRIVATE Boost::context)
+endif()
 # The time goes in the machine, so optimizing the scenarios only slows the build.
 target_compile_options(model_check PRIVATE -Og)
 target_link_libraries(model_check PRIVATE model_runner)

@@ -21,12 +21,13 @@ patched() {
   printf '%s\n' "${text/"$old"/"$new"}"
 }
 
-# Builds only the file that holds the scenario, with the patched header first on the include path.
+# Builds only the file that holds the scenario, with the patched file first on the include path.
 run_scenario() {
   local folder=$1 output
   if "${CXX:-c++}" -std=c++20 -w -DNDEBUG -no-pie -I "$folder" -I tests/model/seam -I tests/model \
-    -I runtime/preload -I locks/include -I park/include "tests/model/scenarios/${scenario%/*}.cpp" \
-    build/lib/libmodel_runner.a build/lib/libmodel_machine.a -o "$folder/check"; then
+    -I runtime/preload -I sched/src -I sched/include -I locks/include -I park/include \
+    "tests/model/scenarios/${scenario%/*}.cpp" \
+    build/lib/libmodel_runner.a build/lib/libmodel_machine.a -lboost_context -o "$folder/check"; then
     output=$("$folder/check" -x "$scenario" | grep -m 1 ^FAIL) || true
     if [[ -n $output ]]; then
       printf 'caught  %-62s %s\n' "$name" "${output#*: }"

@@ -107,6 +107,10 @@ void run(const Bodies&... bodies) {
   run_threads(list);
 }
 
+// The threads share the real thread's thread_local variables. This gives each its own value of one
+// such pointer, null at first, until the execution ends.
+void keep_for_each_thread(void* pointer_variable);
+
 // A point at which another thread may run.
 void step(site where = site());
 

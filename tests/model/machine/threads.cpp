@@ -189,11 +189,19 @@ int pick_thread(bool gives_way) {
   return thread;
 }
 
+int make_current(int next) {
+  if (w.local_variable != nullptr) {
+    std::memcpy(&w.self().local_pointer, w.local_variable, sizeof(void*));
+    std::memcpy(w.local_variable, &thread_at(next).local_pointer, sizeof(void*));
+  }
+  return w.current = next;
+}
+
 void reschedule(bool gives_way = false) {
   check(++w.steps < most_steps || is_measuring(), "livelock: the execution does not end");
   w.observe(0);
   const int next = pick_thread(gives_way);
-  if (std::exchange(w.current, next) != next) relacy::switch_to(next);
+  if (next != w.current) relacy::switch_to(make_current(next));
 }
 
 void block_until(callback<bool> condition) {
@@ -259,7 +267,7 @@ class scenario_host final : public relacy::host {
 
   // Relacy expects every one of its threads to start and end.
   int thread_after_exit() override {
-    if (!w.is_peeking) return w.current = pick_thread(/*gives_way=*/false);
+    if (!w.is_peeking) return make_current(pick_thread(/*gives_way=*/false));
     return next_unused_ < capacity() ? next_unused_++ : -1;
   }
 
@@ -397,6 +405,7 @@ void work_for(nanoseconds span) {
   step();
 }
 
+void keep_for_each_thread(void* pointer_variable) { w.local_variable = pointer_variable; }
 int this_thread() { return w.current; }
 unsigned any_below(unsigned limit) { return choose_for_self(limit, limit); }
 void allow_stall(callback<bool> may_stall) { w.self().may_stall = may_stall; }

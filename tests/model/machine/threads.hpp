@@ -18,6 +18,7 @@ struct thread_state {
   callback<void> body;
   callback<bool> condition;  // While waiting.
   callback<bool> may_stall;
+  void* local_pointer = nullptr;
 
   // A digest of every store that it has read or overwritten, so it stands for the thread's own
   // state and for its view of memory.
@@ -44,6 +45,7 @@ struct world {
   search* chooser = nullptr;  // Null when estimating costs.
   std::vector<thread_state> threads;
   int current = 0;
+  void* local_variable = nullptr;
   // Outside an execution and inside a blocked thread's condition, atomics are plain memory.
   bool is_peeking = true;
 

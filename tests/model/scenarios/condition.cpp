@@ -222,7 +222,7 @@ SCENARIO(waiter_without_a_node, 3) {
 SCENARIO(signal_to_a_stalled_waiter_reaches_the_next) {
   const process world;
   tokens shared;
-  allow_idling(100 * millisecond);
+  allow_idling(promised_delay);
   run(
       [&] {
         shared.wait_until_listed(2);

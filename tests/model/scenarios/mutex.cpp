@@ -381,8 +381,6 @@ SCENARIO(moved_waiter_passes_its_wake_to_glibc) {
 
 // ---- Stalls. Only here may the patrol's timers fire.
 
-constexpr nanoseconds promised_delay = 100 * millisecond;
-
 // Any step of lock() but those after it has the word.
 void write_but_maybe_stall(fixture& mutex) {
   const auto is_not_holder = [&] { return !mutex.core.seems_held_by_this_thread(); };

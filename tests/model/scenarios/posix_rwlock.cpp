@@ -1,5 +1,5 @@
-// The preload's reader-writer lock, whose two sides queue apart and defer to each other. The timer
-// that ends a deferral cannot fire, so a side that defers in vain is a lost wake-up.
+// The preload's reader-writer lock, whose two sides queue apart and defer to each other. Unless a
+// waiter stalls, the timer that ends a deferral cannot fire, so one in vain is a lost wake-up.
 #include "posix_rwlock.hpp"
 
 #include "support.hpp"
@@ -59,6 +59,24 @@ SCENARIO(writer_times_out_as_the_last_reader_leaves) {
   const engine::deadline until{time_in(millisecond)};
   shared.lock.lock(side::readers);
   run([&] { shared.lock.unlock(); }, [&] { shared.use(side::writers, until); },
+      [&] { shared.use(side::readers); });
+}
+
+SCENARIO(reader_passes_a_stalled_writer) {
+  const process world;
+  fixture shared(either_preference());
+  const auto& state =
+      reinterpret_cast<engine::shared_state<engine::preload_table_link>&>(shared.fields);
+  const auto is_not_holder = [&] { return !state.has(engine::shared_bit::writer); };
+  allow_idling(promised_delay);
+  shared.lock.lock(side::readers);
+  run([&] { shared.lock.unlock(); },
+      [&] {
+        allow_stall(is_not_holder);
+        shared.lock.lock(side::writers);
+        allow_stall({});
+        shared.lock.unlock();
+      },
       [&] { shared.use(side::readers); });
 }
 

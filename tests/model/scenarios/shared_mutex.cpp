@@ -157,6 +157,23 @@ SCENARIO(writer_frees_the_lock_after_its_readers) {
       read, read);
 }
 
+// The writer may have reserved its turn, or closed the slots, when it stops.
+SCENARIO(reader_passes_a_stalled_writer) {
+  const process world;
+  fixture lock;
+  const auto is_not_holder = [&] { return !lock.core.state().has(engine::shared_bit::writer); };
+  allow_idling(promised_delay);
+  lock.core.lock_shared();
+  run([&] { lock.core.unlock_shared(); },
+      [&] {
+        allow_stall(is_not_holder);
+        lock.core.lock();
+        allow_stall({});
+        lock.core.unlock();
+      },
+      [&] { lock.read(); });
+}
+
 SCENARIO(five_threads_mixed, -1, 40) {
   const process world(any_below(2) == 0 ? process::spins::no : process::spins::yes);
   fixture lock;

@@ -19,6 +19,9 @@ namespace engine = spinpark::detail;
 using engine::atomic;
 using engine::millisecond;
 
+// For how long one stalled waiter may hold up the others.
+inline constexpr nanoseconds promised_delay = 100 * millisecond;
+
 // A variable that is not atomic. Any race on it fails the scenario.
 template <class T>
 class plain {

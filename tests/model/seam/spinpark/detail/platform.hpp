@@ -57,6 +57,10 @@ class atomic {
     return modify(model::change::flip_bits, bits(value), how, where);
   }
 
+  T operator++() noexcept { return fetch_add(1) + 1; }
+  T operator--() noexcept { return fetch_sub(1) - 1; }
+  T operator++(int) noexcept { return fetch_add(1); }
+
   bool compare_exchange_strong(T& expected, T desired, order success, order failure,
                                site where = site()) noexcept {
     return compare_exchange(expected, desired, /*is_weak=*/false, success, failure, where);
