@@ -65,7 +65,7 @@ TEST_CASE_FIXTURE(workspace, "each contestant takes each place, and glibc runs w
   expect("sort log | uniq -c | tr -s ' '",
          " 4 adaptive preloaded\n 4 fair preloaded\n 5 glibc\n 4 park preloaded\n");
   expect("tail -n +2 log | awk '{ print NR % 4, $1 }' | sort -u | wc -l", "16\n");
-  expect("grep -c -e ' to .* to ' -e ^Verdict -e chatter out", "4\n");
+  expect("grep -c -e '[0-9] to .* to ' -e ^Verdict -e chatter out", "4\n");
 }
 
 TEST_CASE_FIXTURE(workspace, "every run reads the same input") {
