@@ -115,16 +115,7 @@ SCENARIO(five_threads_mixed, -1, 40) {
 
 SCENARIO(last_user_frees_the_mutex) {
   const process world;
-  freeable<core_mutex> mutex;
-  plain<int> users = 3;
-  const auto leave = [&] {
-    mutex->lock();
-    users.set(users.get() - 1);
-    const bool is_last = users.get() == 0;
-    mutex->unlock();
-    if (is_last) mutex.free();
-  };
-  run(leave, leave, leave);
+  free_after_three_users<core_mutex>();
 }
 
 void contend_on_a_new_pool(bool has_memory) {

@@ -48,16 +48,7 @@ SCENARIO(ttas_is_retaken) { lock_again_and_again<spinpark::ttas_lock>(); }
 template <class Lock>
 void last_user_frees() {
   const spin_process world;
-  freeable<Lock> lock;
-  plain<int> users = 3;
-  const auto leave = [&] {
-    lock->lock();
-    users.set(users.get() - 1);
-    const bool is_last = users.get() == 0;
-    lock->unlock();
-    if (is_last) lock.free();
-  };
-  run(leave, leave, leave);
+  free_after_three_users<Lock>();
 }
 SCENARIO(clh_is_freed_by_its_last_user, 3) { last_user_frees<clh_lock>(); }
 SCENARIO(clh_timeout_is_freed_by_its_last_user, 3) { last_user_frees<clh_timeout_lock>(); }

@@ -98,6 +98,21 @@ class freeable {
   T* object_;
 };
 
+// The last of them frees the lock as soon as it has unlocked it.
+template <class Lock>
+void free_after_three_users() {
+  freeable<Lock> lock;
+  plain<int> users = 3;
+  const auto leave = [&] {
+    lock->lock();
+    users.set(users.get() - 1);
+    const bool is_last = users.get() == 0;
+    lock->unlock();
+    if (is_last) lock.free();
+  };
+  run(leave, leave, leave);
+}
+
 struct model_clock {
   using duration = std::chrono::nanoseconds;
   using rep = duration::rep;
