@@ -63,8 +63,9 @@ class posix_condition {
   }
 
   // Twice the fork generation that the list belongs to, plus one while it is being cleared.
+  // Not in the last eight bytes: glibc 2.41's first static initializer leaves those as they were.
   [[nodiscard]] atomic<std::uint32_t>& generation() const noexcept {
-    return fields_.glibc_words[5];
+    return fields_.glibc_words[2];
   }
 
   // A fork child's first use drops the parent's waiters, and the list's lock if one of them held

@@ -284,3 +284,15 @@ TEST_CASE("the oldest condition ABI works, and uses only the first word of its o
   }
 }
 #endif
+
+TEST_CASE("a condition's last eight bytes may hold anything, as after glibc 2.41's initializer") {
+  for (std::uint32_t leftover = 0; leftover < 8; ++leftover) {
+    token_box box;
+    const std::array last_words{leftover, leftover};
+    std::memcpy(std::end(box.condition.__size) - sizeof last_words, &last_words, sizeof last_words);
+    sleeper waiter([&] { box.take(); });
+    box.give(1);
+    waiter.join();
+    CHECK(box.tokens == 0);
+  }
+}
