@@ -7,6 +7,12 @@
 #include "posix_mutex.hpp"
 #include "recorded_calls.hpp"
 
+// The cleanup handlers that glibc's own wait uses. Unlike pthread_cleanup_push()'s, they also run
+// when a signal handler jumps out. They are part of the ABI, but no header declares them.
+extern "C" void _pthread_cleanup_push(_pthread_cleanup_buffer* buffer, void (*handler)(void*),
+                                      void* argument);
+extern "C" void _pthread_cleanup_pop(_pthread_cleanup_buffer* buffer, int execute);
+
 namespace spinpark::detail {
 namespace {
 
@@ -98,13 +104,14 @@ class posix_wait {
   // Cancellation may strike only around the system call, where the wait's state is at rest.
   [[gnu::noinline]] void sleep_cancellably(const futex_word& word, std::uint32_t expected,
                                            const deadline& until) {
-    pthread_cleanup_push(on_cancel, this);
+    _pthread_cleanup_buffer cleanup{};
+    _pthread_cleanup_push(&cleanup, on_cancel, this);
     int type = 0;
     // NOLINTNEXTLINE(*-thread-canceltype-asynchronous)
     pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
     futex_wait(word, expected, until.time, until.clock);
     pthread_setcanceltype(type, nullptr);
-    pthread_cleanup_pop(0);
+    _pthread_cleanup_pop(&cleanup, 0);
   }
 
   pthread_mutex_t* const mutex_;

@@ -243,3 +243,25 @@ TEST_CASE("a mutex outlives a waiter that jumps out of a signal handler, and the
       });
   std::signal(SIGUSR2, SIG_DFL);
 }
+
+TEST_CASE("a jump out of a condition wait re-takes the mutex, and leaves nothing behind") {
+  std::signal(SIGUSR2, [](int /*signal*/) { siglongjmp(way_out, 1); });
+  for (const implementation* api : {&glibc, &ours}) {
+    INFO(std::string(api->name));
+    token_box box;
+    sleeper victim([&] {
+      api->lock(&box.mutex);
+      if (sigsetjmp(way_out, 1) == 0) {
+        while (true) api->wait(&box.condition, &box.mutex);
+      }
+      CHECK(owner_of(box.mutex) == gettid());
+      api->unlock(&box.mutex);
+      pthread_exit(nullptr);  // Runs any cleanup handler that is still registered.
+    });
+    pthread_kill(victim.handle(), SIGUSR2);
+    victim.join();
+    CHECK(api->cond_destroy(&box.condition) == 0);
+    CHECK(api->destroy(&box.mutex) == 0);
+  }
+  std::signal(SIGUSR2, SIG_DFL);
+}
