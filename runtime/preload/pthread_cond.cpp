@@ -1,6 +1,7 @@
 // pthread_cond_*: private conditions are ours, with any mutex; process-shared ones are glibc's.
 #include <spinpark/detail/condition_wait.hpp>
 
+#include "cancellation.hpp"
 #include "entry_points.hpp"
 #include "forwarding.hpp"
 #include "posix_condition.hpp"
@@ -106,11 +107,7 @@ class posix_wait {
                                            const deadline& until) {
     _pthread_cleanup_buffer cleanup{};
     _pthread_cleanup_push(&cleanup, on_cancel, this);
-    int type = 0;
-    // NOLINTNEXTLINE(*-thread-canceltype-asynchronous)
-    pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
-    futex_wait(word, expected, until.time, until.clock);
-    pthread_setcanceltype(type, nullptr);
+    call_cancellably([&] { futex_wait(word, expected, until.time, until.clock); });
     _pthread_cleanup_pop(&cleanup, 0);
   }
 

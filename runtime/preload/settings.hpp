@@ -16,6 +16,8 @@ struct alignas(64) preload_settings {
   std::atomic<std::ptrdiff_t> thread_id_offset{0};
   // The same while the fast path may be taken, else zero: one load answers both questions.
   std::atomic<std::ptrdiff_t> fast_path_offset{0};
+  // Where glibc keeps a thread's cancellation state, likewise.
+  std::atomic<std::ptrdiff_t> cancellation_offset{0};
   std::atomic<fairness> order{fairness::bounded};
 };
 

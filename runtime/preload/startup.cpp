@@ -48,12 +48,17 @@ std::string_view read_choice(const char* variable,
   return *choices.begin();
 }
 
-// libc describes the field for debuggers as {bits, count, offset}. Trusted only if it gives our id.
-std::ptrdiff_t find_thread_id_offset() noexcept {
-  const auto* field = static_cast<const std::uint32_t*>(find_in_libc("_thread_db_pthread_tid"));
+// libc describes a thread's fields for debuggers as {bits, count, offset}. Zero if it does not.
+std::ptrdiff_t find_thread_field(const char* description) noexcept {
+  const auto* field = static_cast<const std::uint32_t*>(find_in_libc(description));
   if (field == nullptr || field[0] != 32) return 0;
-  const auto offset = static_cast<std::ptrdiff_t>(thread_handle() + field[2] - thread_pointer());
-  return thread_id_at(offset) == system_call(SYS_gettid) ? offset : 0;
+  return static_cast<std::ptrdiff_t>(thread_handle() + field[2] - thread_pointer());
+}
+
+// Trusted only if it gives our id.
+std::ptrdiff_t find_thread_id_offset() noexcept {
+  const std::ptrdiff_t offset = find_thread_field("_thread_db_pthread_tid");
+  return offset != 0 && thread_id_at(offset) == system_call(SYS_gettid) ? offset : 0;
 }
 
 bool start() noexcept {
@@ -63,6 +68,9 @@ bool start() noexcept {
   process_generation.start();
   const std::ptrdiff_t offset = find_thread_id_offset();
   settings.thread_id_offset.store(offset);
+  if (offset != 0) {
+    settings.cancellation_offset.store(find_thread_field("_thread_db_pthread_cancelhandling"));
+  }
 
   const std::string_view policy = read_choice("SPINPARK_POLICY", {"adaptive", "fair", "park"});
   if (policy == "park") spinning_allowed.store(false);

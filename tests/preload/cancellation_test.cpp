@@ -1,4 +1,5 @@
 // Leaving a wait by cancellation or by a jump.
+#include <semaphore.h>
 #include <threads.h>
 
 #include <csetjmp>
@@ -262,6 +263,41 @@ TEST_CASE("a jump out of a condition wait re-takes the mutex, and leaves nothing
     victim.join();
     CHECK(api->cond_destroy(&box.condition) == 0);
     CHECK(api->destroy(&box.mutex) == 0);
+  }
+  std::signal(SIGUSR2, SIG_DFL);
+}
+
+TEST_CASE("a cancellation whose signal comes late does not strike once it has been disabled") {
+  // The signal is held up by blocking it, which libc's functions refuse to do.
+  static constexpr std::uint64_t cancel_signal = std::uint64_t{1} << (__SIGRTMIN - 1);
+  struct sigaction unblock {};
+  unblock.sa_flags = SA_SIGINFO | SA_RESTART;
+  unblock.sa_sigaction = [](int /*signal*/, siginfo_t* /*details*/, void* context) {
+    sigemptyset(&static_cast<ucontext_t*>(context)->uc_sigmask);
+  };
+  sigaction(SIGUSR2, &unblock, nullptr);
+  for (const implementation* api : {&glibc, &ours}) {
+    INFO(std::string(api->name));
+    token_box box;
+    sem_t gate;
+    sem_init(&gate, 0, 0);
+    bool is_disabled = false;
+    sleeper victim([&] {
+      syscall(SYS_rt_sigprocmask, SIG_BLOCK, &cancel_signal, nullptr, sizeof cancel_signal);
+      api->lock(&box.mutex);
+      api->wait(&box.condition, &box.mutex);
+      api->unlock(&box.mutex);
+      pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, nullptr);
+      is_disabled = true;
+      sem_wait(&gate);
+    });
+    pthread_cancel(victim.handle());
+    api->signal(&box.condition);
+    victim.wait_until_asleep();
+    pthread_kill(victim.handle(), SIGUSR2);
+    sem_post(&gate);
+    victim.join();
+    CHECK(victim.finished() == is_disabled);
   }
   std::signal(SIGUSR2, SIG_DFL);
 }
