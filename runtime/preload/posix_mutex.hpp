@@ -17,15 +17,23 @@ inline bool is_supported_clock(clockid_t clock) noexcept {
   return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC;
 }
 
+// In a packed structure an object may have only the alignment that glibc's 32-bit atomics need.
+// Our 64-bit ones would be torn, slow or fatal there, so it is left to glibc.
+inline bool is_aligned_for_us(const void* object) noexcept {
+  return reinterpret_cast<std::uintptr_t>(object) % alignof(std::uint64_t) == 0;
+}
+
 class posix_mutex {
  public:
   explicit posix_mutex(pthread_mutex_t* mutex) noexcept : fields_(mutex->__data) {}
 
   // Any other bit means robust, priority-aware, process-shared, elided or destroyed.
   static bool is_our_kind(int kind) noexcept { return (kind & ~(type_mask | never_elided)) == 0; }
-  [[nodiscard]] bool is_ours() const noexcept { return is_our_kind(kind()); }
+  [[nodiscard]] bool is_ours() const noexcept {
+    return is_our_kind(kind()) && is_aligned_for_us(&fields_);
+  }
 
-  // Ours, and of a type that does not care who holds it.
+  // Of one of our types that do not care who holds it.
   [[nodiscard]] bool is_plain() const noexcept {
     const int type = kind() & ~never_elided;
     return type == PTHREAD_MUTEX_NORMAL || type == PTHREAD_MUTEX_ADAPTIVE_NP;

@@ -20,6 +20,7 @@
 #include <spinpark/detail/contention.hpp>
 #include <spinpark/detail/shared_state.hpp>
 
+#include "posix_mutex.hpp"
 #include "settings.hpp"
 
 namespace spinpark::detail {
@@ -40,7 +41,9 @@ class posix_rwlock {
  public:
   explicit posix_rwlock(pthread_rwlock_t* lock) noexcept : fields_(lock->__data) {}
 
-  [[nodiscard]] bool is_ours() const noexcept { return fields_.__shared == 0; }
+  [[nodiscard]] bool is_ours() const noexcept {
+    return fields_.__shared == 0 && is_aligned_for_us(&fields_);
+  }
 
   [[nodiscard]] wait_subject subject(side own) const noexcept {
     return {

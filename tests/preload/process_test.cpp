@@ -66,6 +66,12 @@ TEST_CASE("a forwarding interposer sees each call once: all before us, those we 
   }
 }
 
+TEST_CASE("objects in packed structures are left to glibc") {
+  const std::string counts = run_guest({"packed"}, {with_statistics}).err;
+  CHECK(statistic(counts, "contended") == 0);
+  CHECK(statistic(counts, "forwarded") >= 5);
+}
+
 TEST_CASE("contended paths make only the promised system calls") {
   CHECK(run_guest({"sandbox"}).err.empty());
   CHECK(statistic(run_guest({"sandbox"}, {with_statistics}).err, "parked") > 0);

@@ -12,7 +12,7 @@
 #include <string_view>
 #include <utility>
 
-#include "../../support/threads.hpp"
+#include "../../support/sleeper.hpp"
 #include "../workout.hpp"
 
 namespace {
@@ -44,6 +44,20 @@ bool make_counted_calls() {
     errors |= pthread_cond_signal(&condition);
     errors |= pthread_mutex_unlock(&mutex);
   }
+  return errors == 0;
+}
+
+// Four bytes off their alignment, as under #pragma pack(4), and across a cache line's end.
+bool use_packed_objects() {
+  alignas(64) static std::array<char, 256> bytes;
+  auto* mutex = reinterpret_cast<pthread_mutex_t*>(&bytes[36]);
+  auto* rwlock = reinterpret_cast<pthread_rwlock_t*>(&bytes[128 + 44]);
+  std::atomic<int> errors{pthread_mutex_lock(mutex) | pthread_rwlock_wrlock(rwlock)};
+  sleeper locker([&] { errors |= pthread_mutex_lock(mutex) | pthread_mutex_unlock(mutex); });
+  sleeper reader([&] { errors |= pthread_rwlock_rdlock(rwlock) | pthread_rwlock_unlock(rwlock); });
+  errors |= pthread_mutex_unlock(mutex) | pthread_rwlock_unlock(rwlock);
+  locker.join();
+  reader.join();
   return errors == 0;
 }
 
@@ -149,6 +163,7 @@ constexpr auto scenes = std::to_array<std::pair<std::string_view, bool (*)()>>({
     {"allocate", allocate},
     {"counted-calls", make_counted_calls},
     {"forwarded", use_forwarded_objects},
+    {"packed", use_packed_objects},
     {"at-exit", contend_at_exit},
     {"exit-with-waiters", exit_with_waiters},
     {"belongings", print_belongings},
