@@ -11,6 +11,7 @@ function(spinpark_add_preload name exports)
   set(sources
     c11_threads.cpp
     exit_report.cpp
+    libc_check.cpp
     loaded_symbols.cpp
     pthread_cond.cpp
     pthread_cond_old.cpp

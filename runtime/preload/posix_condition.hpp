@@ -5,10 +5,12 @@
 #include <array>
 #include <cstdint>
 #include <cstring>
+#include <numeric>
 
 #include <spinpark/detail/condition_list.hpp>
 
 #include "fork_generation.hpp"
+#include "libc_check.hpp"
 
 namespace spinpark::detail {
 
@@ -17,7 +19,17 @@ class posix_condition {
   explicit posix_condition(pthread_cond_t* condition) noexcept
       : fields_(*reinterpret_cast<layout*>(condition)) {}
 
-  [[nodiscard]] bool is_ours() const noexcept { return (flags() & process_shared) == 0; }
+  [[nodiscard]] bool is_ours() const noexcept {
+    return libc_matches() && (flags() & process_shared) == 0;
+  }
+
+  // Whether these flags are where we look for them, and everything else is zero.
+  [[nodiscard]] bool holds_only(std::uint32_t wanted) const noexcept {
+    std::array<std::uint32_t, sizeof(layout) / sizeof wanted> words{};
+    std::memcpy(words.data(), static_cast<const void*>(&fields_), sizeof words);
+    return flags() == wanted &&
+           std::accumulate(words.begin(), words.end(), std::uint64_t{0}) == wanted;
+  }
 
   [[nodiscard]] clockid_t clock() const noexcept {
     return (flags() & monotonic) != 0 ? CLOCK_MONOTONIC : CLOCK_REALTIME;
@@ -37,7 +49,7 @@ class posix_condition {
     // The attributes are one int, with the same two bits as the flags.
     std::uint32_t wanted = 0;
     if (attributes != nullptr) std::memcpy(&wanted, attributes, sizeof wanted);
-    if ((wanted & process_shared) != 0) return false;
+    if (!libc_matches() || (wanted & process_shared) != 0) return false;
     std::memset(condition, 0, sizeof *condition);
     condition->__data.__wrefs = wanted & monotonic;
     return true;

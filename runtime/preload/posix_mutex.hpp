@@ -9,6 +9,7 @@
 #include <spinpark/detail/contention.hpp>
 #include <spinpark/detail/mutex_word.hpp>
 
+#include "libc_check.hpp"
 #include "settings.hpp"
 
 namespace spinpark::detail {
@@ -25,12 +26,14 @@ inline bool is_aligned_for_us(const void* object) noexcept {
 
 class posix_mutex {
  public:
+  static constexpr int type_mask = 3;
+
   explicit posix_mutex(pthread_mutex_t* mutex) noexcept : fields_(mutex->__data) {}
 
   // Any other bit means robust, priority-aware, process-shared, elided or destroyed.
   static bool is_our_kind(int kind) noexcept { return (kind & ~(type_mask | never_elided)) == 0; }
   [[nodiscard]] bool is_ours() const noexcept {
-    return is_our_kind(kind()) && is_aligned_for_us(&fields_);
+    return libc_matches() && is_our_kind(kind()) && is_aligned_for_us(&fields_);
   }
 
   // Of one of our types that do not care who holds it.
@@ -128,7 +131,6 @@ class posix_mutex {
   }
 
  private:
-  static constexpr int type_mask = 3;
   static constexpr int never_elided = 512;  // Set by an explicit PTHREAD_MUTEX_NORMAL.
 
   [[nodiscard]] int kind() const noexcept {

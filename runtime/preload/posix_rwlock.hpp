@@ -41,9 +41,9 @@ class posix_rwlock {
  public:
   explicit posix_rwlock(pthread_rwlock_t* lock) noexcept : fields_(lock->__data) {}
 
-  [[nodiscard]] bool is_ours() const noexcept {
-    return fields_.__shared == 0 && is_aligned_for_us(&fields_);
-  }
+  [[nodiscard]] bool is_ours() const noexcept { return libc_matches() && is_our_kind(); }
+  // For fast paths: false until libc has been checked.
+  [[nodiscard]] bool is_known_ours() const noexcept { return libc_has_matched() && is_our_kind(); }
 
   [[nodiscard]] wait_subject subject(side own) const noexcept {
     return {
@@ -54,7 +54,7 @@ class posix_rwlock {
 
   template <side Own>
   [[gnu::always_inline]] bool try_fast_lock() noexcept {
-    if (!is_ours() || !queue(side::writers).is_empty()) return false;
+    if (!is_known_ours() || !queue(side::writers).is_empty()) return false;
     const bool taken = Own == side::readers
                            ? state().try_read()
                            : queue(side::readers).is_empty() && state().try_write_if_idle();
@@ -152,6 +152,10 @@ class posix_rwlock {
     side own_;
     bool defers_ = false;
   };
+
+  [[nodiscard]] bool is_our_kind() const noexcept {
+    return fields_.__shared == 0 && is_aligned_for_us(&fields_);
+  }
 
   static shared_request request(side own) noexcept {
     return own == side::readers ? to_read : to_write;

@@ -50,7 +50,7 @@ int spinpark_pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_
   // The attributes are one int: the kind, with high bits set for whatever is not ours.
   int kind = PTHREAD_MUTEX_NORMAL;
   if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
-  if (!posix_mutex::is_our_kind(kind)) return next_init(mutex, attributes);
+  if (!libc_matches() || !posix_mutex::is_our_kind(kind)) return next_init(mutex, attributes);
   std::memset(mutex, 0, sizeof *mutex);
   mutex->__data.__kind = kind;
   record_init(mutex, pthread_type::mutex);
@@ -72,7 +72,7 @@ int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {
   return recorded_unlock(mutex, [=] {
-    if (!posix_mutex(mutex).is_plain()) [[unlikely]] {
+    if (!libc_has_matched() || !posix_mutex(mutex).is_plain()) [[unlikely]] {
       return unlock_any_kind(mutex);
     }
     posix_mutex(mutex).unlock_plain();

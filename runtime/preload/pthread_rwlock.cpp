@@ -40,6 +40,12 @@ bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
   return is_ours(lock) ? posix_rwlock(lock).lock(own) : next(lock);
 }
 
+[[gnu::noinline]] int unlock_any_kind(pthread_rwlock_t* lock) {
+  if (!is_ours(lock)) return next_unlock(lock);
+  posix_rwlock(lock).unlock();
+  return 0;
+}
+
 template <side Own>
 int try_lock(pthread_rwlock_t* lock, plain_call& next) {
   if (posix_rwlock(lock).try_fast_lock<Own>()) return 0;
@@ -67,7 +73,8 @@ SPINPARK_ENTRY int spinpark_pthread_rwlock_init(pthread_rwlock_t* lock,
   } chosen;
   static_assert(sizeof chosen == sizeof *attributes);
   if (attributes != nullptr) std::memcpy(static_cast<void*>(&chosen), attributes, sizeof chosen);
-  if (chosen.sharing != PTHREAD_PROCESS_PRIVATE) return next_init(lock, attributes);
+  if (!libc_matches() || chosen.sharing != PTHREAD_PROCESS_PRIVATE)
+    return next_init(lock, attributes);
   std::memset(lock, 0, sizeof *lock);
   lock->__data.__flags = chosen.kind;
   record_init(lock, pthread_type::rwlock);
@@ -99,8 +106,8 @@ SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_wrlock(pthread_r
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_unlock(pthread_rwlock_t* lock) {
   return recorded_unlock(lock, [=] {
-    if (!is_ours(lock)) [[unlikely]] {
-      return next_unlock(lock);
+    if (!posix_rwlock(lock).is_known_ours()) [[unlikely]] {
+      return unlock_any_kind(lock);
     }
     posix_rwlock(lock).unlock();
     return 0;

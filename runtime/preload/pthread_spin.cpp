@@ -10,19 +10,24 @@
 #include <spinpark/detail/traced_wait.hpp>
 
 #include "exports.hpp"
+#include "forwarding.hpp"
+#include "libc_check.hpp"
 #include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
 
-// On x86-64 glibc's lockers count down, so a held lock may also be negative.
-#if defined(__x86_64__)
-constexpr int unlocked = 1;
-constexpr int locked = 0;
-#else
-constexpr int unlocked = 0;
-constexpr int locked = 1;
-#endif
+using spin_call = next_function<int(pthread_spinlock_t*)>;
+
+constinit next_function<int(pthread_spinlock_t*, int)> next_init{"pthread_spin_init"};
+constinit spin_call next_destroy{"pthread_spin_destroy"};
+constinit spin_call next_lock{"pthread_spin_lock"};
+constinit spin_call next_trylock{"pthread_spin_trylock"};
+constinit spin_call next_unlock{"pthread_spin_unlock"};
+
+[[gnu::constructor]] void resolve_spin_functions() {
+  resolve_all(next_init, next_destroy, next_lock, next_trylock, next_unlock);
+}
 
 constexpr nanoseconds first_pause = 200;
 constexpr nanoseconds longest_pause = 4 * microsecond;
@@ -38,7 +43,7 @@ atomic<int>& word(pthread_spinlock_t* lock) noexcept {
 
 // Acquire: pairs with the store in pthread_spin_unlock(), ours or glibc's.
 bool take(atomic<int>& lock) noexcept {
-  return lock.exchange(locked, std::memory_order_acquire) == unlocked;
+  return lock.exchange(spin_locked, std::memory_order_acquire) == spin_unlocked;
 }
 
 [[gnu::noinline]] int spin_lock_contended(atomic<int>& lock) noexcept {
@@ -63,7 +68,7 @@ bool take(atomic<int>& lock) noexcept {
       const nanoseconds nap = std::clamp(waited / nap_fraction, end_of_spinning, longest_nap);
       trace.park([&] { return futex_wait(never_woken, 0, time + nap); });
     }
-  } while (lock.load(std::memory_order_relaxed) != unlocked || !take(lock));
+  } while (lock.load(std::memory_order_relaxed) != spin_unlocked || !take(lock));
   if (!has_napped) count(event::spun);
   trace.end(/*taken=*/true);
   return 0;
@@ -74,19 +79,25 @@ bool take(atomic<int>& lock) noexcept {
 
 using namespace spinpark::detail;
 
-SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int /*sharing*/) {
-  word(lock).store(unlocked, std::memory_order_relaxed);
+SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int sharing) {
+  if (!libc_matches()) return next_init(lock, sharing);
+  word(lock).store(spin_unlocked, std::memory_order_relaxed);
   record_init(lock, pthread_type::none);
   return 0;
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* lock) {
   record_new_life(&word(lock));
-  return 0;
+  return libc_matches() ? 0 : next_destroy(lock);
 }
+
+// The values being glibc's, these three can use its functions until libc has been checked.
 
 SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinlock_t* lock) {
   return recorded_lock(lock, lock_mode::exclusive, [=] {
+    if (!libc_has_matched()) [[unlikely]] {
+      return next_lock(lock);
+    }
     if (take(word(lock))) [[likely]] {
       return 0;
     }
@@ -95,12 +106,20 @@ SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinl
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
-  return recorded_lock(lock, lock_mode::exclusive, [=] { return take(word(lock)) ? 0 : EBUSY; });
+  return recorded_lock(lock, lock_mode::exclusive, [=] {
+    if (!libc_has_matched()) [[unlikely]] {
+      return next_trylock(lock);
+    }
+    return take(word(lock)) ? 0 : EBUSY;
+  });
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_unlock(pthread_spinlock_t* lock) {
   return recorded_unlock(lock, [=] {
-    word(lock).store(unlocked, std::memory_order_release);
+    if (!libc_has_matched()) [[unlikely]] {
+      return next_unlock(lock);
+    }
+    word(lock).store(spin_unlocked, std::memory_order_release);
     return 0;
   });
 }

@@ -10,6 +10,8 @@
 
 namespace spinpark::detail {
 
+enum class libc_verdict { matches, unchecked, being_checked, differs };
+
 struct alignas(64) preload_settings {
   // Where glibc keeps a thread's id, from the thread pointer; zero if unknown. Reading glibc's own
   // copy keeps us in step with it through every kind of fork.
@@ -19,6 +21,7 @@ struct alignas(64) preload_settings {
   // Where glibc keeps a thread's cancellation state, likewise.
   std::atomic<std::ptrdiff_t> cancellation_offset{0};
   std::atomic<fairness> order{fairness::bounded};
+  std::atomic<libc_verdict> libc{libc_verdict::unchecked};  // See libc_check.hpp.
 };
 
 inline constinit preload_settings settings;

@@ -8,6 +8,7 @@
 
 #include "exit_report.hpp"
 #include "fork_generation.hpp"
+#include "libc_check.hpp"
 #include "loaded_symbols.hpp"
 #include "message.hpp"
 #include "settings.hpp"
@@ -65,6 +66,7 @@ bool start() noexcept {
   if (void* own_clock = find_in_libc("clock_gettime")) {
     clock_reader.store(reinterpret_cast<int (*)(clockid_t, timespec*)>(own_clock));
   }
+  const bool replaces_locks = check_libc();
   process_generation.start();
   const std::ptrdiff_t offset = find_thread_id_offset();
   settings.thread_id_offset.store(offset);
@@ -76,14 +78,14 @@ bool start() noexcept {
   if (policy == "park") spinning_allowed.store(false);
   if (policy == "fair") {
     settings.order.store(fairness::fifo);
-  } else {
+  } else if (replaces_locks) {
     settings.fast_path_offset.store(offset);
   }
 
   const std::string_view stats =
       read_choice("SPINPARK_STATS", {"0", "1", "no", "yes", "off", "on", "false", "true"});
   if (stats == "1" || stats == "yes" || stats == "on" || stats == "true") {
-    report_statistics_at_exit(policy);
+    report_statistics_at_exit(replaces_locks ? policy : "glibc");
   }
   return true;
 }

@@ -19,6 +19,17 @@ target_compile_definitions(preload_test PRIVATE
   READELF_PATH="${CMAKE_READELF}")
 add_dependencies(preload_test spinpark-preload preload_guest early_library forwarder locking_malloc)
 
+foreach(change IN ITEMS mutex condition rwlock spin_lock new_function nothing)
+  add_library(changed_${change} MODULE guests/changed_libc.cpp)
+  target_compile_definitions(changed_${change} PRIVATE CHANGE=${change})
+  target_link_libraries(changed_${change} PRIVATE Threads::Threads ${CMAKE_DL_LIBS})
+  add_dependencies(preload_test changed_${change})
+endforeach()
+target_link_options(changed_new_function PRIVATE
+  LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/guests/changed_libc.map)
+target_compile_definitions(preload_test PRIVATE
+  CHANGED_LIBC_FOLDER="$<TARGET_FILE_DIR:changed_nothing>")
+
 foreach(policy IN ITEMS adaptive fair park)
   add_test(NAME preload_${policy} COMMAND preload_test)
   set_tests_properties(preload_${policy} PROPERTIES

@@ -66,6 +66,25 @@ TEST_CASE("a forwarding interposer sees each call once: all before us, those we 
   }
 }
 
+TEST_CASE("under a glibc that has changed what we rely on, every call is passed to it") {
+  const auto counts_with = [](const std::string& change, const char* moment) {
+    const std::string libc = CHANGED_LIBC_FOLDER "/libchanged_" + change + ".so";
+    return run_guest({"contend", moment}, {loaded_after(libc), with_statistics}).err;
+  };
+  for (const char* moment : {"early", "in main"}) {
+    CHECK(statistic(counts_with("nothing", moment), "contended") > 0);
+    for (const char* change : {"mutex", "condition", "rwlock", "spin_lock", "new_function"}) {
+      const std::string counts = counts_with(change, moment);
+      INFO(std::string(change), ": ", counts);
+      CHECK(counts.starts_with("spinpark: policy=glibc contended=0 "));
+      CHECK(statistic(counts, "cond_waits") == 0);
+    }
+  }
+  const std::string libc = CHANGED_LIBC_FOLDER "/libchanged_rwlock.so";
+  CHECK(run_guest({"counted-calls"}, {loaded_after(FORWARDER_PATH ":" + libc)}).out ==
+        "locks=13 unlocks=13 signals=13\n");
+}
+
 TEST_CASE("objects in packed structures are left to glibc") {
   const std::string counts = run_guest({"packed"}, {with_statistics}).err;
   CHECK(statistic(counts, "contended") == 0);

@@ -1,0 +1,145 @@
+// Has libc's own functions set up and take a few objects on the stack, and compares every byte.
+#include "libc_check.hpp"
+
+#include <pthread.h>
+#include <cstring>
+#include <initializer_list>
+
+#include "loaded_symbols.hpp"
+#include "posix_condition.hpp"
+#include "posix_mutex.hpp"
+
+namespace spinpark::detail {
+namespace {
+
+template <class... Arguments>
+auto in_libc(const char* name) noexcept {
+  return reinterpret_cast<int (*)(Arguments...)>(find_in_libc(name));
+}
+
+template <class Object>
+bool have_same_bytes(const Object& one, const Object& other) noexcept {
+  return std::memcmp(one.__size, other.__size, sizeof one.__size) == 0;
+}
+
+template <class Attributes>
+int word_of(const Attributes& attributes, std::size_t index = 0) noexcept {
+  int word = 0;
+  std::memcpy(&word, attributes.__size + index * sizeof word, sizeof word);
+  return word;
+}
+
+pthread_mutexattr_t attributes_with(int (*set)(pthread_mutexattr_t*, int), int value) noexcept {
+  pthread_mutexattr_t attributes{};
+  pthread_mutexattr_init(&attributes);
+  set(&attributes, value);
+  return attributes;
+}
+
+bool mutexes_match() noexcept {
+  const auto init = in_libc<pthread_mutex_t*, const pthread_mutexattr_t*>("pthread_mutex_init");
+  const auto try_lock = in_libc<pthread_mutex_t*>("pthread_mutex_trylock");
+  pthread_mutex_t mutex{};
+  for (const int type : {PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_RECURSIVE, PTHREAD_MUTEX_ERRORCHECK,
+                         PTHREAD_MUTEX_ADAPTIVE_NP}) {
+    const pthread_mutexattr_t attributes = attributes_with(pthread_mutexattr_settype, type);
+    const int kind = word_of(attributes);
+    if (!posix_mutex::is_our_kind(kind) || (kind & posix_mutex::type_mask) != type) return false;
+    pthread_mutex_t held{};
+    held.__data.__lock = mutex_held;
+    held.__data.__count = type == PTHREAD_MUTEX_RECURSIVE ? 1 : 0;
+    held.__data.__owner = this_thread_id();
+    held.__data.__nusers = 1;
+    held.__data.__kind = kind;
+    if (init(&mutex, &attributes) != 0 || try_lock(&mutex) != 0 || !have_same_bytes(mutex, held)) {
+      return false;
+    }
+  }
+  // Setting up one of these makes system calls, so only their attributes are checked.
+  for (const int protocol : {PTHREAD_PRIO_INHERIT, PTHREAD_PRIO_PROTECT}) {
+    if (posix_mutex::is_our_kind(word_of(attributes_with(pthread_mutexattr_setprotocol, protocol))))
+      return false;
+  }
+  for (const pthread_mutexattr_t& attributes :
+       {attributes_with(pthread_mutexattr_setrobust, PTHREAD_MUTEX_ROBUST),
+        attributes_with(pthread_mutexattr_setpshared, PTHREAD_PROCESS_SHARED)}) {
+    if (posix_mutex::is_our_kind(word_of(attributes)) ||
+        (init(&mutex, &attributes) == 0 && posix_mutex::is_our_kind(mutex.__data.__kind))) {
+      return false;
+    }
+  }
+  return true;
+}
+
+bool conditions_match() noexcept {
+  const auto init = in_libc<pthread_cond_t*, const pthread_condattr_t*>("pthread_cond_init");
+  for (const int sharing : {PTHREAD_PROCESS_PRIVATE, PTHREAD_PROCESS_SHARED}) {
+    for (const clockid_t clock : {CLOCK_REALTIME, CLOCK_MONOTONIC}) {
+      pthread_condattr_t attributes{};
+      pthread_condattr_init(&attributes);
+      pthread_condattr_setpshared(&attributes, sharing);
+      pthread_condattr_setclock(&attributes, clock);
+      const int flags = word_of(attributes);
+      pthread_cond_t condition{};
+      if (flags != (sharing | clock << 1) || init(&condition, &attributes) != 0 ||
+          !posix_condition(&condition).holds_only(static_cast<std::uint32_t>(flags))) {
+        return false;
+      }
+    }
+  }
+  return true;
+}
+
+bool rwlocks_match() noexcept {
+  const auto init = in_libc<pthread_rwlock_t*, const pthread_rwlockattr_t*>("pthread_rwlock_init");
+  constexpr int kind = PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP;
+  for (const int sharing : {PTHREAD_PROCESS_PRIVATE, PTHREAD_PROCESS_SHARED}) {
+    pthread_rwlockattr_t attributes{};
+    pthread_rwlockattr_init(&attributes);
+    pthread_rwlockattr_setkind_np(&attributes, kind);
+    pthread_rwlockattr_setpshared(&attributes, sharing);
+    pthread_rwlock_t expected;
+    std::memset(&expected, 0, sizeof expected);
+    expected.__data.__flags = kind;
+    expected.__data.__shared = sharing;
+    pthread_rwlock_t lock{};
+    if (word_of(attributes, 0) != kind || word_of(attributes, 1) != sharing ||
+        init(&lock, &attributes) != 0 || !have_same_bytes(lock, expected)) {
+      return false;
+    }
+  }
+  return true;
+}
+
+bool spin_locks_match() noexcept {
+  pthread_spinlock_t lock = -1;
+  return in_libc<pthread_spinlock_t*, int>("pthread_spin_init")(&lock, PTHREAD_PROCESS_SHARED) ==
+             0 &&
+         lock == spin_unlocked &&
+         in_libc<pthread_spinlock_t*>("pthread_spin_trylock")(&lock) == 0 && lock == spin_locked;
+}
+
+// A function or version that we do not replace would run glibc's code on one of our conditions or
+// rwlocks. The other types can be shared with it.
+bool has_unreplaced_function() noexcept {
+  constexpr unsigned newest_replaced = 34;
+  return libc_has_symbol_after(newest_replaced, {"pthread_cond_", "pthread_rwlock_", "cnd_"});
+}
+
+}  // namespace
+
+bool check_libc() noexcept {
+  libc_verdict verdict = settings.libc.load(std::memory_order_relaxed);
+  // A call that comes during the check cannot wait for it: it may be from a function that the check
+  // itself has called, if the program has its own. It assumes a match.
+  if (verdict == libc_verdict::unchecked &&
+      settings.libc.compare_exchange_strong(verdict, libc_verdict::being_checked)) {
+    const bool matches = mutexes_match() && conditions_match() && rwlocks_match() &&
+                         spin_locks_match() && !has_unreplaced_function();
+    verdict = matches ? libc_verdict::matches : libc_verdict::differs;
+    settings.libc.store(verdict);
+  }
+  return verdict != libc_verdict::differs;
+}
+
+}  // namespace spinpark::detail
