@@ -1,6 +1,6 @@
 // The preload's constructor: reads the environment, and learns what it needs from libc.
+#include <unistd.h>
 #include <algorithm>
-#include <cstdlib>
 #include <initializer_list>
 #include <string_view>
 
@@ -31,11 +31,19 @@ bool equals_in_any_case(std::string_view text, std::string_view lower) noexcept 
                     });
 }
 
+// Not getenv(): a program may have its own, which is not ready before its constructors have run.
+std::string_view value_of(std::string_view variable) noexcept {
+  for (char** entry = environ; entry != nullptr && *entry != nullptr; ++entry) {
+    std::string_view text = *entry;
+    if (take_field(text, '=') == variable) return text;
+  }
+  return "";
+}
+
 // The choice that the variable names. The first is the default.
 std::string_view read_choice(const char* variable,
                              std::initializer_list<std::string_view> choices) noexcept {
-  const char* given = std::getenv(variable);  // NOLINT(concurrency-mt-unsafe): start-up.
-  std::string_view value = trimmed(given != nullptr ? given : "");
+  std::string_view value = trimmed(value_of(variable));
   if (value.empty()) return *choices.begin();
   for (const std::string_view choice : choices) {
     if (equals_in_any_case(value, choice)) return choice;

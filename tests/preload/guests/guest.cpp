@@ -181,6 +181,9 @@ void before_constructors(int count, char** arguments, char** /*environment*/) {
 
 }  // namespace
 
+// Like a program whose own getenv() is not ready yet. The preload must still find its settings.
+char* getenv(const char* /*name*/) noexcept { return nullptr; }
+
 int main(int count, char** arguments) {
   for (const auto& [name, scene] : scenes) {
     if (count > 1 && name == arguments[1]) return scene() ? 0 : 1;
