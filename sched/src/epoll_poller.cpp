@@ -34,7 +34,10 @@ class epoll_poller final : public poller {
       waiting_.resize(2 * index + 1);
       publish(this);
     }
-    waiting_[index].append(request);
+    watch_list& list = waiting_[index];
+    if (list.is_empty()) list.events = 0;
+    list.events |= static_cast<std::uint32_t>(request.flags);
+    list.append(request);
     count_requests(+1);
     watch(request.descriptor);
   }
@@ -55,6 +58,10 @@ class epoll_poller final : public poller {
   void wake() noexcept override { bell_.ring(); }
 
  private:
+  struct watch_list : circle<io_request> {
+    std::uint32_t events = 0;  // At least those that its requests want.
+  };
+
   static constexpr int batch = 128;
   static constexpr long call_epoll_pwait2 = 441;  // Linux 5.11; the same on every processor.
 
@@ -65,7 +72,7 @@ class epoll_poller final : public poller {
         system_call(SYS_epoll_ctl, epoll_.number(), operation, descriptor, argument(&interest)));
   }
 
-  circle<io_request>& waiting_for(int descriptor) noexcept {
+  watch_list& waiting_for(int descriptor) noexcept {
     return waiting_[static_cast<std::size_t>(descriptor)];
   }
 
@@ -77,11 +84,7 @@ class epoll_poller final : public poller {
 
   // Asks for whatever the descriptor's waiters want, and fails them if it cannot be watched.
   void watch(int descriptor) noexcept {
-    std::uint32_t events = EPOLLONESHOT;
-    waiting_for(descriptor).visit_while([&](const io_request& request) {
-      events |= static_cast<std::uint32_t>(request.flags);
-      return true;
-    });
+    const std::uint32_t events = EPOLLONESHOT | waiting_for(descriptor).events;
     int error = control(EPOLL_CTL_MOD, descriptor, events);
     if (error == -ENOENT) error = control(EPOLL_CTL_ADD, descriptor, events);
     if (error == 0) return;
@@ -92,12 +95,18 @@ class epoll_poller final : public poller {
   }
 
   void dispatch(int descriptor, std::uint32_t events) noexcept {
-    waiting_for(descriptor).visit_while([&](io_request& request) {
-      const std::uint32_t wanted = static_cast<std::uint32_t>(request.flags) | EPOLLERR | EPOLLHUP;
-      if ((events & wanted) != 0) finish(request, 0);
+    watch_list& list = waiting_for(descriptor);
+    list.events = 0;
+    list.visit_while([&](io_request& request) {
+      const auto wanted = static_cast<std::uint32_t>(request.flags);
+      if ((events & (wanted | EPOLLERR | EPOLLHUP)) != 0) {
+        finish(request, 0);
+      } else {
+        list.events |= wanted;
+      }
       return true;
     });
-    if (!waiting_for(descriptor).is_empty()) watch(descriptor);
+    if (!list.is_empty()) watch(descriptor);
   }
 
   long wait(epoll_event* events, nanoseconds span) noexcept {
@@ -133,7 +142,7 @@ class epoll_poller final : public poller {
   const doorbell bell_;
   bool has_fine_timeouts_ = true;
   brief_lock lock_;
-  std::vector<circle<io_request>> waiting_;  // By descriptor.
+  std::vector<watch_list> waiting_;  // By descriptor.
 };
 
 }  // namespace

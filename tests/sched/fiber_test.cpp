@@ -125,7 +125,7 @@ TEST_CASE("a handle can wait with a limit, request a stop, and stops its fiber w
 
 TEST_CASE("a detach that races the fiber's end destroys the result once") {
   on_every_pool([](sched::scheduler& pool) {
-    const auto result = std::make_shared<int>();
+    auto result = std::make_shared<int>();
     for (int round = 0; round < (fibers_are_costly ? 20 : 500); ++round) {
       auto handle = pool.spawn([&] { return result; });
       if (round % 3 == 0) sched::yield();

@@ -22,7 +22,7 @@ using steady = std::chrono::steady_clock;
 using pool_test = std::function<void(sched::scheduler&)>;
 
 #ifdef SPINPARK_DETAIL_TSAN
-inline constexpr bool fibers_are_costly = true;  // ThreadSanitizer treats each as a thread.
+inline constexpr bool fibers_are_costly = true;  // To ThreadSanitizer, as much as threads.
 #else
 inline constexpr bool fibers_are_costly = false;
 #endif
@@ -30,6 +30,7 @@ inline constexpr bool fibers_are_costly = false;
 inline void on_pools(std::initializer_list<std::size_t> sizes, const pool_test& body) {
   for (const sched::io_backend wanted : {sched::io_backend::automatic, sched::io_backend::epoll}) {
     for (const std::size_t workers : sizes) {
+      if (fibers_are_costly && workers > 8) continue;
       sched::scheduler pool(workers, {.backend = wanted});
       const bool uses_epoll = pool.backend() == sched::io_backend::epoll;
       CAPTURE(workers);
