@@ -16,7 +16,7 @@ add_executable(spinpark-cli main.cpp)
 set_target_properties(spinpark-cli PROPERTIES OUTPUT_NAME spinpark)
 target_compile_definitions(spinpark-cli PRIVATE SPINPARK_VERSION="${PROJECT_VERSION}")
 target_link_libraries(spinpark-cli PRIVATE spinpark_compare spinpark_profiler CLI11::CLI11)
-add_dependencies(spinpark-cli spinpark-preload)
+add_dependencies(spinpark-cli spinpark-preload spinpark-profile)
 install(TARGETS spinpark-cli)
 install(FILES spinpark.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
 install(FILES completion.sh DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions

@@ -75,7 +75,7 @@ std::string verdict(std::vector<standing> policies) {
   }
   if (level.size() < policies.size()) text += " with " + joined(level, " or ");
   return text +
-         formatted(". A gain of up to %.1f%% could be hidden by noise; more --rounds narrow that.",
+         formatted(".\nA gain of up to %.1f%% could be hidden by noise; more --rounds narrow that.",
                    (1 - lowest) * 100) +
          remarks;
 }
@@ -106,7 +106,7 @@ std::string judge(const std::vector<contestant>& contestants) {
                       is_policy ? interval_text(policies.back().cpu) : "");
   }
   text += formatted(
-      "\nMedians of %zu rounds. A ratio below 1 favours spinpark. Each column's intervals hold "
+      "\nMedians of %zu rounds. A ratio below 1 favours spinpark.\nEach column's intervals hold "
       "together with 95%% confidence.\n",
       glibc.wall.size());
   if (median(glibc.wall) < shortest_telling_run) {

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cinttypes>
 #include <initializer_list>
+#include <span>
 
 #include "cli/printable.hpp"
 #include "cli/text.hpp"
@@ -25,6 +26,26 @@ std::size_t operator_length(std::string_view text) {
       std::min(rest.starts_with(' ') ? rest.find('(') : rest.find_first_not_of("<>=!+-*/%&|^~,"),
                rest.size());
   return length == 0 ? 0 : keyword.size() + length;
+}
+
+bool is_among(const std::string& word, std::string_view list) {
+  return list.find(' ' + word + ' ') != std::string_view::npos;
+}
+
+// In lower case, split at underscores and where a capital follows a small letter or starts a word.
+std::vector<std::string> words_in(std::string_view identifier) {
+  const auto is_capital = [&](std::size_t at) {
+    return identifier[at] >= 'A' && identifier[at] <= 'Z';
+  };
+  std::string spaced;
+  for (std::size_t at = 0; at < identifier.size(); ++at) {
+    const bool starts_word =
+        at > 0 && is_capital(at) &&
+        (!is_capital(at - 1) || (at + 1 < identifier.size() && !is_capital(at + 1)));
+    if (starts_word) spaced += '_';
+    spaced += is_capital(at) ? static_cast<char>(identifier[at] - 'A' + 'a') : identifier[at];
+  }
+  return cli::words_of(spaced, "_~");
 }
 
 std::string address_text(const frame& place) {
@@ -70,6 +91,34 @@ std::string brief_name(std::string_view function) {
   return depth != 0 || brief.empty() ? std::string(function) : brief;
 }
 
+bool names_lock_wrapper(std::string_view name) {
+  constexpr std::string_view objects = " mutex rwlock spinlock cond ";
+  constexpr std::string_view locking = " lock unlock trylock rdlock wrlock ";
+  constexpr std::string_view actions =
+      " acquire release enter leave init wait timedwait try timed read write shared ";
+  constexpr std::string_view classes = " lock locker guard monitor condvar var condition ";
+  const auto is_action = [&](const std::string& word) {
+    return is_among(word, locking) || is_among(word, actions);
+  };
+
+  const std::vector<std::string> scopes = cli::words_of(name, ":");
+  if (scopes.empty()) return false;
+  const std::vector<std::string> words = words_in(scopes.back());
+  if (words.empty()) return false;
+  const auto owner = words_in(scopes.size() > 1 ? scopes[scopes.size() - 2] : "");
+  if (!owner.empty() && (is_among(owner.back(), objects) || is_among(owner.back(), classes))) {
+    return words == owner || is_action(words.front());
+  }
+  // A library's prefix may come before the object.
+  for (std::size_t at = 0; at < 2 && at + 1 < words.size(); ++at) {
+    if (is_among(words[at], objects) &&
+        std::ranges::all_of(std::span(words).subspan(at + 1), is_action)) {
+      return true;
+    }
+  }
+  return words.size() == 1 && is_among(words.front(), locking);
+}
+
 frame::frame(const source_place& source, std::string_view module_path, std::uint64_t return_address)
     : source_place{cli::printable(source.function), cli::printable(source.file), source.line,
                    source.is_inlined},
@@ -80,7 +129,8 @@ frame::frame(const source_place& source, std::string_view module_path, std::uint
                                                           "libc++.so", "ld-linux"}) ||
                  starts_with_any(
                      name, {"spinpark::", "std::", "__gnu_cxx::", "__gthread_", "__glibcxx_"}) ||
-                 name == "_start" || file.find("/include/c++/") != std::string::npos ||
+                 names_lock_wrapper(name) || name == "_start" ||
+                 file.find("/include/c++/") != std::string::npos ||
                  file.find("include/spinpark/") != std::string::npos) {}
 
 std::string frame::text() const {

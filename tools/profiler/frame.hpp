@@ -25,7 +25,7 @@ struct frame : source_place {
   std::string module;    // Empty if the address is in no known file.
   std::uint64_t offset;  // The return address, as the module's own symbols count.
   std::string name;      // The function's brief name, or else module+offset.
-  bool is_wrapper;       // Ours or the standard library's, so it says little about the program.
+  bool is_wrapper;       // It only passes a call on to a lock, or starts a thread.
 };
 
 // Innermost first. The symbolizer owns the frames, and makes each only once.
@@ -33,6 +33,10 @@ using call_stack = std::vector<const frame*>;
 
 // A demangled name without its return type, parameters and template arguments.
 std::string brief_name(std::string_view function);
+
+// Whether a brief name reads as that of a program's own layer over its locks, such as Mutex::Lock
+// or uv_mutex_lock. Every lock of the program would otherwise have the same call site.
+bool names_lock_wrapper(std::string_view name);
 
 // The frames that are not wrappers, or all of them if that leaves none.
 call_stack program_frames(const call_stack& stack);

@@ -24,6 +24,7 @@ class json_builder {
              {"start_unix_ms", profile.start_realtime / 1'000'000},
              {"duration_ns", profile.duration},
              {"lost_ns", profile.time_lost},
+             {"warnings", profile.warnings},
              {"notes", profile.notes},
              {"processes", list(profile.processes)},
              {"deadlocks", list(profile.deadlocks)},

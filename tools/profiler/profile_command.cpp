@@ -42,8 +42,12 @@ class deadlock_watch {
       if (is_abandoned) output.record_exit(seen, owner);
       if (!is_news) continue;
       for (const wait_edge& edge : waits) told_[edge.waiter] = seen.threads.at(edge.waiter);
+      // The heading needs no symbols, which can take seconds to load from a large program.
+      const std::string bare = to_text(describe_deadlock(waits, seen, {}, names));
+      const std::size_t heading = bare.find('\n') + 1;
+      say("spinpark: " + bare.substr(0, heading));
       if (!past) past = output.file().read_history();
-      say("spinpark: " + to_text(describe_deadlock(waits, seen, *past, names)));
+      say(to_text(describe_deadlock(waits, seen, *past, names)).substr(heading));
     }
     earlier_ = seen.threads;
   }

@@ -109,10 +109,9 @@ std::string outcome_of(const observation& seen) {
   }
 }
 
-void note_losses(report& result) {
-  const format::losses& lost = result.lost;
+void note_losses(report& result, const format::losses& lost) {
   const auto note = [&](std::uint64_t count, const std::string& what) {
-    if (count != 0) result.notes.push_back(what + ": " + std::to_string(count));
+    if (count != 0) result.warnings.push_back(what + ": " + std::to_string(count));
   };
   constexpr std::array<const char*, format::table_count> tables{
       "process", "module", "stack", "name", "lock", "waiter", "holder", "timeline", "thread"};
@@ -168,7 +167,7 @@ class report_builder {
     std::ranges::stable_sort(result_.conditions, std::greater{}, time_of);
     std::ranges::stable_sort(result_.pending, std::greater{},
                              [](const pending_wait& wait) { return wait.waiter.waited; });
-    note_losses(result_);
+    note_losses(result_, seen_.header.lost);
     return std::move(result_);
   }
 
@@ -182,7 +181,6 @@ class report_builder {
     result_.start_realtime = header.start_realtime;
     result_.duration = seen_.end - header.start;
     result_.over_time = even_columns<format::overall_time_scale>(header.timeline, result_.duration);
-    result_.lost = header.lost;
     result_.time_lost = header.lost.wait_time;
     for (const auto& [id, process] : seen_.processes) {
       result_.processes.push_back({process.pid, process.parent_pid,
@@ -303,7 +301,7 @@ report make_report(const profile_file& file, symbolizer& names) {
   }
   report result =
       report_builder(second ? *second : first, file.read_history(), names).build(first.threads);
-  result.notes.insert(result.notes.end(), names.warnings().begin(), names.warnings().end());
+  result.warnings.insert(result.warnings.end(), names.warnings().begin(), names.warnings().end());
   return result;
 }
 

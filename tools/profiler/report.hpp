@@ -98,8 +98,8 @@ struct report {
   std::vector<pending_wait> pending;  // Longest first.
   std::vector<deadlock> deadlocks;    // Their waits are not in `pending`.
   timeline over_time;
-  format::losses lost{};
-  std::vector<std::string> notes;  // What was dropped, sampled or could not be named.
+  std::vector<std::string> warnings;  // What was dropped or could not be named.
+  std::vector<std::string> notes;     // What was sampled.
 };
 
 // The report refers to frames that `names` owns.

@@ -37,9 +37,9 @@ int print_report(const std::string& path, const std::string& format_name,
   const profile_file file(path);
   symbolizer names(debug_folder.empty() ? "" : cli::real_path(debug_folder));
   const report profile = make_report(file, names);
-  // Text and the page show their notes to the reader themselves.
+  // Text and the page show their warnings to the reader themselves.
   if (format_name != "text" && format_name != "html") {
-    for (const std::string& note : profile.notes) cli::warn(note);
+    for (const std::string& warning : profile.warnings) cli::warn(warning);
   }
   for (const writer& each : writers) {
     if (each.name != format_name) continue;

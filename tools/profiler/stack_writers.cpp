@@ -62,7 +62,9 @@ class pprof_builder {
     profile_.number(field::default_sample_type, text("delay"));
     profile_.number(field::time_nanos, profile.start_realtime);
     profile_.number(field::duration_nanos, profile.duration);
-    for (const std::string& note : profile.notes) profile_.number(field::comment, text(note));
+    for (const auto* remarks : {&profile.warnings, &profile.notes}) {
+      for (const std::string& remark : *remarks) profile_.number(field::comment, text(remark));
+    }
     // One mapping that claims functions, files and lines, so that pprof looks for no binary.
     message mapping;
     mapping.number(1, 1).number(5, text(cli::split(profile.command, " ").front()));

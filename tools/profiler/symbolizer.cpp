@@ -95,6 +95,8 @@ class symbolizer::module_file {
     }
     functions_.sort();
     variables_.sort();
+    // Reports skip the C library's frames, and unpacking its DWARF would be most of their time.
+    if (cli::file_name(path_).starts_with("libc.so")) return;
     if (Dwarf* dwarf = dwfl_module_getdwarf(module_, &dwarf_bias_)) debug_.emplace(dwarf);
   }
 

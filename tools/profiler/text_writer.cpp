@@ -1,6 +1,7 @@
 // The report that people read: the few locks that matter, and a line for each of the next.
 #include <algorithm>
 #include <cinttypes>
+#include <span>
 
 #include "cli/text.hpp"
 #include "writers.hpp"
@@ -12,6 +13,7 @@ using cli::formatted;
 
 constexpr std::size_t page_width = 100;
 constexpr std::size_t most_detailed_locks = 5;
+constexpr std::size_t most_of_one_name = 2;
 constexpr std::size_t most_lines_in_a_list = 5;
 constexpr std::size_t most_sites = 3;
 constexpr std::size_t most_frames = 3;
@@ -64,6 +66,7 @@ std::string sites_text(const char* label, const std::vector<stack_cost>& costs,
   }
   std::vector<std::pair<std::string, std::uint64_t>> lines(times.begin(), times.end());
   std::ranges::stable_sort(lines, std::greater{}, [](const auto& line) { return line.second; });
+  while (lines.size() > 1 && lines.back().second < total / 100) lines.pop_back();
   if (lines.size() > most_sites + 1) {
     std::uint64_t rest = 0;
     for (std::size_t at = most_sites; at < lines.size(); ++at) rest += lines[at].second;
@@ -100,19 +103,43 @@ std::string lock_text(const report& profile, std::size_t rank) {
   return text + '\n';
 }
 
-std::string list_text(const char* title, const std::vector<lock_report>& locks, std::size_t first) {
-  if (first >= locks.size()) return {};
-  std::string text = formatted("\n%s\n", title);
-  const std::size_t end = std::min(locks.size(), first + most_lines_in_a_list);
-  for (std::size_t at = first; at < end; ++at) {
-    text += formatted("   %9s %15s  %s\n", time_text(locks[at].waits.time).c_str(),
-                      counted(locks[at].waits.count, "wait").c_str(), locks[at].name.c_str());
+// If the locks are too many for a line each, those with one name share a line: an array of locks
+// may cost much, and each of them little.
+std::string list_text(const char* title, const std::vector<const lock_report*>& locks) {
+  struct line {
+    std::string name;
+    std::uint64_t locks = 0;
+    std::uint64_t waits = 0;
+    std::uint64_t time = 0;
+  };
+  std::vector<line> lines;
+  std::map<std::string, std::size_t> positions;
+  for (const lock_report* each : locks) {
+    const lock_report& lock = *each;
+    if (locks.size() <= most_lines_in_a_list) positions.clear();
+    const auto [place, is_new] = positions.try_emplace(lock.name, lines.size());
+    if (is_new) lines.push_back({lock.name});
+    line& sum = lines[place->second];
+    sum = {sum.name, sum.locks + 1, sum.waits + lock.waits.count, sum.time + lock.waits.time};
   }
-  if (end == locks.size()) return text;
-  std::uint64_t rest = 0;
-  for (std::size_t at = end; at < locks.size(); ++at) rest += locks[at].waits.time;
-  return text + formatted("   %9s in %zu more, which --format html lists\n",
-                          time_text(rest).c_str(), locks.size() - end);
+  if (lines.empty()) return {};
+  std::ranges::stable_sort(lines, std::greater{}, &line::time);
+  if (lines.size() > most_lines_in_a_list + 1) {
+    line rest{"others, which --format html lists"};
+    for (const line& each : std::span(lines).subspan(most_lines_in_a_list)) {
+      rest = {rest.name, rest.locks + each.locks, rest.waits + each.waits, rest.time + each.time};
+    }
+    lines.resize(most_lines_in_a_list);
+    lines.push_back({std::to_string(rest.locks) + ' ' + rest.name, 1, rest.waits, rest.time});
+  }
+
+  std::string text = formatted("\n%s\n", title);
+  for (const line& each : lines) {
+    text += formatted("   %9s %15s  %s", time_text(each.time).c_str(),
+                      counted(each.waits, "wait").c_str(), each.name.c_str());
+    text += each.locks > 1 ? " [" + std::to_string(each.locks) + " of them]\n" : "\n";
+  }
+  return text;
 }
 
 std::string hold_text(const party& who) {
@@ -191,15 +218,25 @@ std::string to_text(const report& profile) {
   std::string text = summary_text(profile);
   for (const deadlock& stuck : profile.deadlocks) text += '\n' + to_text(stuck);
   text += pending_text(profile);
-  std::size_t detailed = 0;
-  for (; detailed < std::min(profile.locks.size(), most_detailed_locks); ++detailed) {
-    if (detailed > 0 && profile.locks[detailed].waits.time < profile.time_lost / 100) break;
-    text += lock_text(profile, detailed);
+  std::multiset<std::string> detailed;
+  std::vector<const lock_report*> others;
+  for (std::size_t rank = 0; rank < profile.locks.size(); ++rank) {
+    const lock_report& lock = profile.locks[rank];
+    const bool matters = rank == 0 || lock.waits.time >= profile.time_lost / 100;
+    if (matters && detailed.size() < most_detailed_locks &&
+        detailed.count(lock.name) < most_of_one_name) {
+      detailed.insert(lock.name);
+      text += lock_text(profile, rank);
+    } else {
+      others.push_back(&lock);
+    }
   }
-  text += list_text("Other locks", profile.locks, detailed);
-  text +=
-      list_text("Waits for conditions and other events (not contention)", profile.conditions, 0);
-  if (!profile.notes.empty()) text += '\n';
+  text += list_text("Other locks", others);
+  others.clear();
+  for (const lock_report& event : profile.conditions) others.push_back(&event);
+  text += list_text("Waits for conditions and other events (not contention)", others);
+  if (!profile.warnings.empty() || !profile.notes.empty()) text += '\n';
+  for (const std::string& warning : profile.warnings) text += "Warning: " + warning + '\n';
   for (const std::string& note : profile.notes) text += "Note: " + note + '\n';
   return text;
 }
