@@ -75,8 +75,11 @@ inline context& worker::next_or_home() noexcept {
                                    running_->stack_bottom, running_->stack_size);
   }
   if (has_tsan()) {
+    void* const worker_order = reinterpret_cast<void*>(thread_pointer());  // See annotations.hpp.
     __tsan_release(departed_);
+    __tsan_release(worker_order);
     __tsan_switch_to_fiber(running_->tsan_fiber, 0);
+    __tsan_acquire(worker_order);
   }
 }
 

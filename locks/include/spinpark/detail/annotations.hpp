@@ -40,6 +40,8 @@
 
 #ifdef SPINPARK_DETAIL_TSAN
 #include <sanitizer/tsan_interface.h>
+
+#include <spinpark/detail/waiter.hpp>
 #endif
 
 namespace spinpark::detail {
@@ -70,9 +72,14 @@ template <class Acquire>
 #ifdef SPINPARK_DETAIL_TSAN
   const unsigned flags =
       (mode == hold::shared ? __tsan_mutex_read_lock : 0) | (may_fail ? __tsan_mutex_try_lock : 0);
+  // ThreadSanitizer ignores a fiber switch made in here, so the order of the fibers on a worker,
+  // which the scheduler keeps at the thread pointer, is brought up to date on either side.
+  const bool is_fiber = waiter::current().is_fiber();
+  if (is_fiber) __tsan_release(reinterpret_cast<void*>(thread_pointer()));
   __tsan_mutex_pre_lock(lock, flags);
   const bool taken = acquire();
   __tsan_mutex_post_lock(lock, flags | (taken ? 0 : __tsan_mutex_try_lock_failed), 0);
+  if (is_fiber) __tsan_acquire(reinterpret_cast<void*>(thread_pointer()));
 #else
   const bool taken = acquire();
 #endif
