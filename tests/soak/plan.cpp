@@ -1,0 +1,85 @@
+#include "plan.hpp"
+
+#include <algorithm>
+#include <sstream>
+
+#include "support/environment.hpp"
+
+namespace soak {
+namespace {
+
+std::vector<scene_type> all_scenes() {
+  std::vector<scene_type> all;
+  for (const auto& group : {linked_scenes(), posix_scenes(), fiber_scenes()}) {
+    all.insert(all.end(), group.begin(), group.end());
+  }
+  if (test::under_tsan) {
+    std::erase_if(all, [](const scene_type& type) { return (type.traits & trait::in_glibc) != 0; });
+  }
+  return all;
+}
+
+// Most races need two to four threads, and show soonest with few.
+int choose_actors(random& choices, bool spins) {
+  if (spins || !choices.one_in(6)) return choices.pick({2, 3, 3, 4, 4, 6, 8, 16});
+  return test::under_tsan ? 64 : choices.pick({64, 64, 300, 2000});
+}
+
+}  // namespace
+
+std::size_t scene_count() { return all_scenes().size(); }
+
+plan::plan(std::uint64_t round_seed) : seed(round_seed), type(all_scenes()[seed % scene_count()]) {
+  random choices(seed);
+  policy = choices.pick({"adaptive", "adaptive", "fair", "park"});
+  cpus = choices.pick({1, 2, 2});
+  actors = choose_actors(choices, has(trait::spins));
+  const bool is_crowd = actors > 64;
+  steps = is_crowd ? 2 : choices.pick({1, 2, 4, 30});
+  dawdle_rate = choices.pick({0, 2, 2, 16});
+  churns = choices.one_in(5);
+  signals = choices.one_in(3);
+
+  faults.delay = choices.pick({0, 16, 128, 1024}) * (is_crowd ? 64 : 1);
+  faults.favoured_places = is_crowd ? 0 : choices.pick({0, 12, 50});
+  faults.spurious_return = choices.pick({0, 0, 3, 20});
+  // Without a node a condition's waiter polls, which a crowd would do to the exclusion of all else.
+  faults.failed_mapping = is_crowd ? choices.pick({0, 2}) : choices.pick({0, 0, 0, 0, 0, 1, 2});
+
+  if (has(trait::fibers) && !fiber_scenes().empty() && choices.one_in(3)) {
+    fibers = choices.pick({actors / 2, actors});
+    workers = choices.pick({1, 2, 4});
+    uses_epoll = choices.one_in(2);
+  }
+  // ThreadSanitizer follows neither a cancellation's jump nor a threaded process's child.
+  if (!is_crowd && fibers == 0 && !test::under_tsan) {
+    cancels = choices.one_in(2);
+    fork_rate = has(trait::forks) && choices.one_in(4) ? 30 : 0;
+  }
+
+  if (choices.one_in(2)) {
+    faults.allowed = has(trait::naps) || fibers != 0 ? timers::not_on_nodes : timers::none;
+  } else if (choices.one_in(2)) {
+    faults.stall = 300;
+  }
+}
+
+std::string plan::description() const {
+  constexpr std::array timer_names{"all", "not on nodes", "none"};
+  std::ostringstream text;
+  text << "seed " << seed << ": " << type.name;
+  if (has(trait::preloaded)) text << " (" << policy << ')';
+  text << ", " << actors << " actors on " << cpus << " CPUs, bursts of " << steps;
+  if (fibers != 0) text << ", " << fibers << " fibers on " << workers << " workers";
+  if (churns) text << ", churn";
+  if (signals) text << ", signals";
+  if (cancels) text << ", cancellation";
+  if (fork_rate != 0) text << ", forks";
+  text << "; timers: " << timer_names.at(static_cast<std::size_t>(faults.allowed))
+       << "; one in: delay " << faults.delay << ", favoured place " << faults.favoured_places
+       << ", stall " << faults.stall << ", spurious return " << faults.spurious_return
+       << ", failed mapping " << faults.failed_mapping;
+  return text.str();
+}
+
+}  // namespace soak
