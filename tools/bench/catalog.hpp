@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <limits>
 #include <map>
 #include <string>
 #include <vector>
@@ -75,7 +76,8 @@ struct workload_info {
 struct workload {
   workload_info info;
   std::vector<contestant> contestants;
-  std::string reference{};  // Another workload's name, or empty.
+  std::string reference{};                            // Another workload's name, or empty.
+  int most_rounds = std::numeric_limits<int>::max();  // For samples that take seconds.
 };
 
 // A file in families/ joins the benchmark by defining one of these at namespace scope.

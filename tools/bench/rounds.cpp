@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <iostream>
 #include <stdexcept>
 
@@ -16,7 +17,8 @@ class progress_line {
  public:
   explicit progress_line(const run_plan& plan) {
     for (const workload& row : plan.workloads) {
-      total_ += static_cast<std::int64_t>(row.contestants.size()) * plan.rounds;
+      total_ += static_cast<std::int64_t>(row.contestants.size()) *
+                std::min(plan.rounds, row.most_rounds);
     }
   }
 
@@ -46,6 +48,7 @@ class progress_line {
 
 void run_round(const run_plan& plan, const workload& row, std::size_t round,
                workload_result& outcome, progress_line& progress) {
+  if (round >= static_cast<std::size_t>(row.most_rounds)) return;
   for (std::size_t turn = 0; turn < row.contestants.size(); ++turn) {
     // The order rotates, so that nobody always runs first.
     const std::size_t index = (turn + round) % row.contestants.size();
