@@ -2,6 +2,7 @@
 
 #include <sys/mman.h>
 #include <atomic>
+#include <deque>
 #include <type_traits>
 
 #include "inspect.hpp"
@@ -255,4 +256,33 @@ TEST_CASE("a recursive mutex refuses one hold too many") {
   spinpark::detail::access::depth(mutex) = 1;
   mutex.unlock();
   CHECK(another_thread_can_lock(mutex));
+}
+
+TEST_CASE("a newcomer dozes only behind two lookouts, each of which rouses the last waiter") {
+  using namespace spinpark::detail;
+  wait_queue queue;
+  std::deque<wait_node> nodes(1);
+  std::deque<patrol_relay> relays;
+  std::vector<patrol_relay*> lookouts;
+  queue.append(nodes.front());
+  const auto join = [&] {
+    wait_node& ahead = nodes.back();
+    wait_node& own = nodes.emplace_back();
+    own.home = &queue;
+    queue.append(own);
+    patrol_relay& relay = relays.emplace_back(queue, own, ahead, /*patrols=*/true);
+    const bool is_lookout = (own.state & node_bit::lookout) != 0;
+    CHECK(relay.is_covered() == (!is_lookout && lookouts.size() >= 2));
+    if (is_lookout) lookouts.push_back(&relay);
+  };
+  while (nodes.size() < 80) join();
+  REQUIRE(lookouts.size() == 2);
+
+  wait_node& watched = *nodes.back().previous;
+  for (patrol_relay* lookout : lookouts) {
+    watched.state |= node_bit::dozing;
+    lookout->end();
+    CHECK((watched.state & node_bit::dozing) == 0);
+    CHECK_FALSE(relays.back().is_covered());
+  }
 }

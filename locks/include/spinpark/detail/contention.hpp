@@ -14,6 +14,7 @@
 #include <optional>
 
 #include <spinpark/detail/lock_spin.hpp>
+#include <spinpark/detail/patrol_relay.hpp>
 #include <spinpark/detail/stall_patrol.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/traced_wait.hpp>
@@ -126,14 +127,18 @@ class contention {
     if (ahead == nullptr) return true;
     spin_behind(*ahead);
     stall_patrol patrol(queue_);
+    patrol_relay relay(queue_, place.node(), *ahead, /*patrols=*/!self_.is_fiber());
+    const auto may_doze = [&] {
+      return relay.is_covered() || (patrol.may_doze() && !place.is_last());
+    };
     while ((ahead = place.advance()) != nullptr) {
       limit_.announce(*ahead);
-      const bool dozes = patrol.may_doze() && !place.is_last();
+      const bool dozes = may_doze();
       const std::uint32_t bits = self_.sleep_bit() | (dozes ? node_bit::dozing : 0);
       const std::uint32_t state = ahead->state.fetch_or(bits) | bits;
       if ((state & (node_bit::gone | node_bit::stalled | node_bit::orphan)) != 0) continue;
       // Pairs with a leaving successor, which swings the tail and then looks for `dozing`.
-      if (dozes && place.is_last()) continue;
+      if (dozes && !may_doze()) continue;
       if (limit_.is_reached()) return false;
       count(event::parked);
       if (self_.is_fiber()) {
@@ -142,6 +147,7 @@ class contention {
       }
       const nanoseconds nap = dozes ? stall_patrol::dozing_period : patrol.time_to_next_look();
       park(ahead->state, state, limit_.until.within(nap));
+      relay.end();
       patrol.look(place.node(), (claim_.word().load() & anyone_asleep) != 0);
     }
     return true;

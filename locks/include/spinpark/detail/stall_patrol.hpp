@@ -20,7 +20,7 @@ class stall_patrol {
   // The longest delay is two periods and a grace, with one more grace if several have stalled.
   static constexpr nanoseconds period = 25 * millisecond;
   static constexpr nanoseconds grace = 15 * millisecond;
-  // Matters only when the last waiter has stalled too.
+  // Matters only when the last waiter, or two lookouts, have stalled too.
   static constexpr nanoseconds dozing_period = 2 * second;
 
   explicit stall_patrol(wait_queue& queue) noexcept : queue_(queue) { begin_round(); }

@@ -78,6 +78,12 @@ struct wait_queue {
   // Anyone may do this for the node's owner, who then builds its queue_place from the node.
   void append(wait_node& node) noexcept { node.previous.store(tail.exchange(&node)); }
 
+  // The last waiter is the one that must keep looking for stalls.
+  static void recall_to_patrol(const wait_node& last) noexcept {
+    wait_node* watched = last.previous.load();
+    if (watched != nullptr && (watched->state.load() & node_bit::dozing) != 0) watched->rouse();
+  }
+
   // Visits the waiters from `from` to the front. Exact while nobody joins or leaves.
   template <class Visit>
   void walk(wait_node* from, Visit visit) const {
@@ -162,7 +168,7 @@ class queue_place {
       } else if ((state & node_bit::bereft) != 0) {
         node_.state.fetch_and(~node_bit::bereft);
       } else if (node_.state.compare_exchange_strong(state, state | node_bit::gone)) {
-        if ((state & anyone_asleep) != 0) unpark(&node_.state, state, all_sleepers);
+        if ((state & anyone_asleep) != 0) unpark(&node_.state, state, the_watcher);
         return;
       }
     }
@@ -177,9 +183,7 @@ class queue_place {
       wait_node* expected = ahead_;
       return queue_.tail.compare_exchange_strong(expected, &node_);
     }
-    // The last waiter is the one that must keep looking for stalls.
-    wait_node* watched = ahead_->previous.load();
-    if (watched != nullptr && (watched->state.load() & node_bit::dozing) != 0) watched->rouse();
+    wait_queue::recall_to_patrol(*ahead_);
     return false;
   }
 

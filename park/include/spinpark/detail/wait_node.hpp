@@ -23,6 +23,7 @@ inline constexpr std::uint32_t bereft = 1U << 4;    // Anyone: this may be the t
 inline constexpr std::uint32_t stalled = 1U << 5;   // Anyone: the successor should stop waiting.
 inline constexpr std::uint32_t dozing = 1U << 6;    // Successor: it is not looking for stalls.
 inline constexpr std::uint32_t shared = 1U << 7;    // Owner: it waits in shared mode.
+inline constexpr std::uint32_t lookout = 1U << 15;  // Owner: it will soon rouse the last waiter.
 
 // In a condition's list. `chosen` and `leaving` exclude each other.
 inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
@@ -36,6 +37,10 @@ inline constexpr std::uint32_t moved = 1U << 13;   // Waker: the watcher may sle
 inline constexpr std::uint32_t orphan = 1U << 14;  // Fork child: the owner stayed in the parent.
 
 }  // namespace node_bit
+
+// How many to wake on a node. Asking for more would make the kernel search its whole hash chain,
+// which holds a sixteenth of the process's sleepers if it has few CPUs.
+inline constexpr int the_watcher = 1;
 
 struct alignas(64) wait_node {
   futex_word state{0};
@@ -53,6 +58,11 @@ struct alignas(64) wait_node {
   atomic<std::uint32_t> covered_pulse{0};
   atomic<std::uint32_t> start_microseconds{0};  // Wraps; only differences are used.
 
+  // In a queue, patrol_relay has the use of three of those.
+  atomic<wait_node*>& newer_lookout() noexcept { return next; }
+  atomic<wait_node*>& older_lookout() noexcept { return covers; }
+  atomic<std::uint32_t>& arrival() noexcept { return start_microseconds; }
+
   // One thread at a time calls this, so it needs no read-modify-write.
   void beat() noexcept {
     pulse.store(pulse.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
@@ -66,7 +76,7 @@ struct alignas(64) wait_node {
   // Makes the watcher look again. Returns false if it claimed to be asleep and was not.
   bool rouse() noexcept {
     const std::uint32_t seen = state.fetch_and(~(anyone_asleep | node_bit::dozing));
-    return (seen & anyone_asleep) == 0 || unpark(&state, seen, all_sleepers) > 0;
+    return (seen & anyone_asleep) == 0 || unpark(&state, seen, the_watcher) > 0;
   }
 
   // If a thread sleeps here, moves it on to `word` without waking it, and says whether one was
