@@ -1,5 +1,10 @@
 find_package(doctest REQUIRED)
 
+if(CMAKE_CROSSCOMPILING_EMULATOR)
+  add_compile_definitions(
+    TEST_EMULATOR="${CMAKE_CROSSCOMPILING_EMULATOR}" TEST_BUILD_FOLDER="${PROJECT_BINARY_DIR}")
+endif()
+
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/bin)
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/lib)
 
@@ -16,8 +21,18 @@ function(spinpark_add_test name)
   add_test(NAME ${name} COMMAND ${name})
 endfunction()
 
+# These need none of the tools, and run under the sanitizers and an emulator too. A sanitizer's
+# runtime is itself an interposer, so there the preload is left to the soak.
+set(library_suites c_api locks park sanitizers sched shared_mutex soak spin_locks)
+if(NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  list(APPEND library_suites preload)
+endif()
+
 file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)
 foreach(suite IN LISTS suites)
   cmake_path(GET suite PARENT_PATH folder)
-  add_subdirectory(${folder})
+  cmake_path(GET folder FILENAME name)
+  if(NOT SPINPARK_LIBRARY_TESTS_ONLY OR name IN_LIST library_suites)
+    add_subdirectory(${folder})
+  endif()
 endforeach()

@@ -2,6 +2,7 @@
 #include "support/process.hpp"
 
 #include "fixture.hpp"
+#include "support/environment.hpp"
 #include "support/statistics.hpp"
 
 using namespace test;
@@ -91,17 +92,19 @@ TEST_CASE("objects in packed structures are left to glibc") {
   CHECK(statistic(counts, "forwarded") >= 5);
 }
 
-TEST_CASE("contended paths make only the promised system calls") {
+// QEMU has no seccomp, ignores a limit on memory, and adds a thread of its own.
+TEST_CASE("contended paths make only the promised system calls" * doctest::skip(under_emulator)) {
   CHECK(run_guest({"sandbox"}).err.empty());
   CHECK(statistic(run_guest({"sandbox"}, {with_statistics}).err, "parked") > 0);
 }
 
-TEST_CASE("contended locks work when no memory can be had") {
+TEST_CASE("contended locks work when no memory can be had" * doctest::skip(under_emulator)) {
   CHECK(run_guest({"failing-mmap"}).err.empty());
   CHECK(run_guest({"no-address-space"}).err.empty());
 }
 
-TEST_CASE("the preload adds no thread, signal handler, descriptor or output") {
+TEST_CASE("the preload adds no thread, signal handler, descriptor or output" *
+          doctest::skip(under_emulator)) {
   const outcome preloaded = run_guest({"belongings"});
   CHECK(preloaded.out == run_guest({"belongings"}, {"LD_PRELOAD"}).out);
   CHECK(preloaded.out.find("SigCgt") != std::string::npos);

@@ -105,6 +105,7 @@ class process {
  public:
   explicit process(command what) : limit_(what.limit), in_(what.input) {
     std::vector<std::string> variables = environment_with(what.environment);
+    emulate_if_needed(what.arguments, variables);
     const std::vector<char*> arguments = pointers_to(what.arguments);
     const std::vector<char*> environment = pointers_to(variables);
     id_ = fork();
@@ -153,6 +154,19 @@ class process {
       if (change.starts_with(prefix)) variables.push_back(change);
     }
     return variables;
+  }
+
+  // In a cross build our own programs need the emulator, which must not itself be preloaded.
+  static void emulate_if_needed([[maybe_unused]] std::vector<std::string>& arguments,
+                                [[maybe_unused]] std::vector<std::string>& variables) {
+#ifdef TEST_EMULATOR
+    if (!arguments.front().starts_with(TEST_BUILD_FOLDER)) return;
+    std::erase_if(variables, [](const std::string& old) { return old.starts_with("QEMU_SET_ENV="); });
+    for (std::string& variable : variables) {
+      if (variable.starts_with("LD_PRELOAD=")) variable.insert(0, "QEMU_SET_ENV=");
+    }
+    arguments.insert(arguments.begin(), TEST_EMULATOR);
+#endif
   }
 
   static std::vector<char*> pointers_to(std::vector<std::string>& words) {

@@ -1,0 +1,33 @@
+# shellcheck shell=bash disable=SC2154  # tools/check sources common.sh, then this file.
+# sanitize [tsan|asan]    run the libraries' tests and a short soak under the sanitizers
+
+presets=("$@")
+(($# > 0)) || presets=(tsan asan)
+for preset in "${presets[@]}"; do
+  [[ $preset == [at]san ]] || die "there is no sanitizer named '$preset'; use tsan or asan"
+done
+need_packages "${sanitizer_packages[@]}"
+
+# These runtimes cannot start where the kernel randomizes addresses widely. A container may forbid
+# turning that off, and they may then work all the same.
+fixed_addresses=(setarch --addr-no-randomize)
+"${fixed_addresses[@]}" true 2>/dev/null || fixed_addresses=()
+
+export TSAN_OPTIONS="halt_on_error=1 atexit_sleep_ms=0 ${TSAN_OPTIONS-}"
+export UBSAN_OPTIONS="print_stacktrace=1 ${UBSAN_OPTIONS-}"
+
+status=0
+for preset in "${presets[@]}"; do
+  build "$preset" tests/all
+  folder=$(build_folder "$preset")
+  run=("${fixed_addresses[@]}" env)
+  suite=(ctest --test-dir "$folder" --output-on-failure --no-tests=error --parallel "$(nproc)")
+  "${run[@]}" "${suite[@]}" || status=1
+  if [[ $preset == tsan ]]; then
+    say "once more, with the mutex annotations off"
+    run+=("LD_PRELOAD=$folder/tests/lib/libno_annotations.so")
+    "${run[@]}" "${suite[@]}" || status=1
+  fi
+  "${run[@]}" "$folder/tests/bin/soak" each || status=1
+done
+exit "$status"
