@@ -234,6 +234,15 @@ TEST_CASE_FIXTURE(workspace, "deadlocks are reported while the program runs, and
   expect("grep -c Deadlock cycle.running", "1\n");
 }
 
+TEST_CASE_FIXTURE(workspace, "a holder that dies with its process is not an exited owner") {
+  // Each signal makes the command look again, so it sees the threads go one by one.
+  expect(with_await + R"(for round in {1..10}; do
+      rm -f out; ./spinpark profile ./subject hold >out 2>>text & await ready out
+      for signal in {1..200}; do kill $! 2>gone || break; done; wait; done 2>ended
+      grep -c Deadlock text || grep -c 'Waits in progress' text)",
+         "0\n10\n");
+}
+
 TEST_CASE_FIXTURE(workspace, "top follows a file or a process until the program ends") {
   prepare(with_await + R"(./spinpark profile ./subject hold >out 2>text & watcher=$!
       await ready out; program=$(./spinpark report -f json | jq .processes[0].pid)

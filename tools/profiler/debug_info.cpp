@@ -143,7 +143,7 @@ std::string debug_info::name_of(Dwarf_Die entry, int depth) {
   const int tag = dwarf_tag(&entry);
   const char* own = dwarf_diename(&entry);
   const bool is_class = tag == DW_TAG_class_type || tag == DW_TAG_structure_type;
-  const std::string name = own != nullptr ? own : is_class ? "{lambda}" : "";
+  std::string name = own != nullptr ? own : is_class ? "{lambda}" : "";
   const auto parent = parents_.find(entry.addr);
   if (parent == parents_.end() || depth > deepest_nesting) return name;
   const std::string scope = name_of(parent->second, depth + 1);

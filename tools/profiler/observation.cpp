@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <array>
+#include <csignal>
 #include <cstdlib>
 #include <utility>
 
@@ -15,6 +16,7 @@ constexpr std::uint64_t second = 1'000'000'000;
 
 struct task_status {
   bool is_zombie;
+  bool is_dying;
   std::uint64_t threads;
   std::uint64_t start;  // On CLOCK_BOOTTIME.
 };
@@ -28,17 +30,21 @@ std::optional<task_status> read_status(int pid, int tid) {
   // The task's name, in parentheses, may hold anything. Field 3 of proc(5) follows it.
   const std::string_view line = buffer.data();
   const auto fields = cli::words_of(line.substr(line.rfind(')') + 1), " ");
-  if (fields.size() < 20) return {};
+  if (fields.size() < 29) return {};
   const auto number = [&](std::size_t field) -> std::uint64_t {
     return std::strtoull(fields[field - 3].c_str(), nullptr, 10);
   };
   const auto tick = second / static_cast<std::uint64_t>(sysconf(_SC_CLK_TCK));
-  return task_status{fields[0] == "Z" || fields[0] == "X", number(20), number(22) * tick};
+  // When a process ends, each thread is sent SIGKILL before any is gone.
+  constexpr std::uint64_t exiting_or_signalled = 0x404;  // The kernel's PF_EXITING and PF_SIGNALED.
+  const bool is_dying =
+      (number(9) & exiting_or_signalled) != 0 || (number(31) >> (SIGKILL - 1) & 1) != 0;
+  return task_status{fields[0] == "Z" || fields[0] == "X", is_dying, number(20), number(22) * tick};
 }
 
 bool has_ended(int pid, int tid) {
   const std::optional<task_status> task = read_status(pid, tid);
-  return !task || task->is_zombie;
+  return !task || task->is_zombie || task->is_dying;
 }
 
 // Whether the process's ids mean the same in our /proc.
@@ -89,9 +95,9 @@ void find_exits(observation& seen) {
     const bool is_contending = thread.wait && format::is_contention(thread.wait->kind);
     if ((is_wanted || is_contending) && can_ask(thread) &&
         has_ended(seen.processes.at(thread.process).pid, thread.tid)) {
-      thread.has_exited = true;
+      thread.has_exited = !thread.wait;
+      thread.wait.reset();
     }
-    if (thread.has_exited) thread.wait.reset();
   }
 }
 

@@ -50,7 +50,7 @@ class symbolizer::module_file {
   [[nodiscard]] std::string variable_at(std::uint64_t offset) const {
     const auto* variable = variables_.find(offset);
     if (variable == nullptr) return {};
-    const std::string name = printable(demangled_symbol(variable->value));
+    std::string name = printable(demangled_symbol(variable->value));
     if (offset == variable->start) return name;
     return name + cli::formatted("+0x%" PRIx64, offset - variable->start);
   }
