@@ -147,10 +147,9 @@ std::string to_folded(const report& profile) {
   std::map<std::string, std::uint64_t> times;
   for (const lock_report& lock : profile.locks) {
     for (const stack_cost& cost : lock.waiters) {
-      const call_stack stack = from_call_site(cost.stack);
       std::string line;
-      for (auto place = stack.rbegin(); place != stack.rend(); ++place) {
-        line += folded_name((*place)->name) + ';';
+      for (const frame* place : from_call_site(cost.stack)) {
+        line.insert(0, folded_name(place->name) + ';');
       }
       times[line + '[' + folded_name(lock.name) + ']'] += cost.time;
     }

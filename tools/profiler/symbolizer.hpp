@@ -1,11 +1,11 @@
 // Names for the addresses in a profile, from the files on this machine.
 #pragma once
 
-#include <compare>
 #include <cstdint>
 #include <map>
 #include <memory>
 #include <string>
+#include <tuple>
 #include <vector>
 
 #include "frame.hpp"
@@ -17,7 +17,9 @@ struct module_identity {
   std::string path;
   std::string build_id;  // In hexadecimal; empty if it has none.
 
-  auto operator<=>(const module_identity&) const = default;
+  bool operator<(const module_identity& other) const {
+    return std::tie(path, build_id) < std::tie(other.path, other.build_id);
+  }
 };
 
 // Offsets are addresses less the module's load bias.
