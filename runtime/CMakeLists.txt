@@ -17,3 +17,5 @@ install(TARGETS spinpark-preload spinpark_pthread EXPORT spinpark-targets)
 # One word, because build systems sort a package's flags apart from its libraries.
 spinpark_install_pkg_config(spinpark-pthread "Runs a program's pthread locks on spinpark"
   "-Wl,--push-state,--no-as-needed,-lspinpark-preload,--pop-state")
+
+install(FILES gdb/spinpark.py DESTINATION ${CMAKE_INSTALL_DATADIR}/spinpark/gdb)

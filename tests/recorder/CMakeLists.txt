@@ -1,3 +1,8 @@
+# The guests are preloaded, traced and unwound, which a sanitizer or an emulator would get between.
+if(CMAKE_CROSSCOMPILING OR CMAKE_CXX_FLAGS MATCHES "-fsanitize")
+  return()
+endif()
+
 # The guests are built as distributions build, and once as a developer does.
 function(add_recorder_guest name source)
   add_executable(${name} guests/${source})
@@ -8,6 +13,7 @@ endfunction()
 add_recorder_guest(recorder_optimized locks.cpp -O2 -fomit-frame-pointer -fPIE)
 add_recorder_guest(recorder_unoptimized locks.cpp -O0 -fno-pie)
 add_recorder_guest(recorder_guest processes.cpp -O2 -fomit-frame-pointer -fPIE)
+add_recorder_guest(recorder_debugged debugged.cpp -O0 -g)
 target_link_options(recorder_optimized PRIVATE -pie)
 target_link_options(recorder_guest PRIVATE -pie)
 target_link_options(recorder_unoptimized PRIVATE -no-pie)
@@ -23,7 +29,7 @@ set(plugin_paths
   LARGE_PLUGIN_PATH="$<TARGET_FILE:recorder_plugin_4000>")
 target_compile_definitions(recorder_guest PRIVATE ${plugin_paths})
 
-spinpark_add_test(recorder_test SOURCES locks_test.cpp processes_test.cpp)
+spinpark_add_test(recorder_test SOURCES locks_test.cpp processes_test.cpp tracing_test.cpp)
 target_include_directories(recorder_test PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 target_compile_options(recorder_test PRIVATE -O0)
 target_compile_definitions(recorder_test PRIVATE ${plugin_paths}
@@ -33,7 +39,17 @@ target_compile_definitions(recorder_test PRIVATE ${plugin_paths}
   UNOPTIMIZED_PATH="$<TARGET_FILE:recorder_unoptimized>"
   GUEST_PATH="$<TARGET_FILE:recorder_guest>"
   LOCKING_MALLOC_PATH="$<TARGET_FILE:locking_malloc>"
+  DEBUGGED_PATH="$<TARGET_FILE:recorder_debugged>"
+  PRINTERS_PATH="${PROJECT_SOURCE_DIR}/runtime/gdb/spinpark.py"
   NM_PATH="${CMAKE_NM}"
   READELF_PATH="${CMAKE_READELF}")
 add_dependencies(recorder_test spinpark-profile spinpark-preload recorder_optimized
-  recorder_unoptimized recorder_guest recorder_plugin_256 recorder_plugin_4000 locking_malloc)
+  recorder_unoptimized recorder_guest recorder_plugin_256 recorder_plugin_4000 locking_malloc
+  recorder_debugged)
+
+if(TARGET spinpark_sched)
+  add_recorder_guest(recorder_fibers fibers.cpp -O1)
+  target_link_libraries(recorder_fibers PRIVATE spinpark_sched)
+  target_compile_definitions(recorder_test PRIVATE FIBERS_PATH="$<TARGET_FILE:recorder_fibers>")
+  add_dependencies(recorder_test recorder_fibers)
+endif()

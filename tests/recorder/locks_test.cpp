@@ -188,3 +188,19 @@ TEST_CASE("linked locks and set_name work with no recorder") {
   CHECK(run({{OPTIMIZED_PATH, "reuse/linked"}, {"SPINPARK_PROFILE"}}).status == 0);
   CHECK(run({{OPTIMIZED_PATH, "reuse/linked"}, {"SPINPARK_PROFILE=/nonexistent"}}).status == 0);
 }
+
+#ifdef FIBERS_PATH
+TEST_CASE("fibers have their own stacks, holds and waits") {
+  const recording profile;
+  const frozen_guest running(profile, FIBERS_PATH, "");
+  const auto is_stuck = [](const thread_record* thread) { return thread->hold_count == 1; };
+  wait_until([&] { return std::ranges::any_of(profile.waiting_threads(), is_stuck); });
+  CHECK(profile.charged_to("culprit") >= 10 * millisecond);
+  const auto waiting = profile.waiting_threads();
+  const thread_record& fiber = **std::ranges::find_if(waiting, is_stuck);
+  CHECK(fiber.tid == 0);
+  CHECK(fiber.fiber != 0);
+  CHECK(mentions(profile.describe(fiber.holds[0].stack()), {"holds_other_and_waits"}));
+  CHECK(mentions(profile.describe(fiber.wait.stack), {"victim", "holds_other_and_waits"}));
+}
+#endif
