@@ -113,7 +113,9 @@ class profile_file {
     const std::uint64_t tag = hash >> id_bits << id_bits;
     record_id created = 0;
     for (std::size_t probe = 0; probe < longest_probe; ++probe) {
-      std::uint64_t& slot = index_[((hash >> (64 - index_bits)) + probe) % index_.size()];
+      // The first probes stay in a few pages, so that a small profile costs few page faults.
+      const unsigned bits = probe < near_probes ? near_bits : index_bits;
+      std::uint64_t& slot = index_[((hash >> (64 - bits)) + probe) % index_.size()];
       if (load(slot) == 0) {
         if (created == 0) created = create<Record>(fill);
         if (created == 0 || replace(slot, 0, tag | created)) return created;
@@ -131,6 +133,8 @@ class profile_file {
  private:
   static constexpr unsigned id_bits = 24;
   static constexpr unsigned index_bits = 18;
+  static constexpr unsigned near_bits = 12;
+  static constexpr std::size_t near_probes = 4;
   static constexpr std::size_t longest_probe = 64;
 
   const char* map(long descriptor) noexcept;

@@ -1,6 +1,8 @@
 // The recording side of preload/recorded_calls.hpp.
 #pragma once
 
+#include <spinpark/detail/cache_line.hpp>
+
 #include "holds.hpp"
 #include "known_locks.hpp"
 
@@ -34,6 +36,7 @@ template <class Call>
                                                 Call call) {
   const void* lock = const_cast<const void*>(object);
   const caller site = SPINPARK_DETAIL_CALLER;
+  if (mode == lock_mode::exclusive) prefetch_for_write(lock);  // It travels while we record.
   if (!profile::push_quickly(profile::hold_word(lock, mode), site)) [[unlikely]] {
     return lock_and_record(lock, mode, site, call);
   }

@@ -37,7 +37,7 @@ class sampler {
   std::uint32_t take_weight() noexcept { return std::exchange(skipped_, 0) + 1; }
 
  private:
-  static constexpr nanoseconds period = 200 * microsecond;
+  static constexpr nanoseconds period = 2 * millisecond;
   static constexpr nanoseconds burst = 128;
   static constexpr nanoseconds widest_gap = 512;
 

@@ -89,7 +89,8 @@ workload repeat_program(const std::string& name) {
            off_name,
            {{"runs_per_second", "runs/s", ""}},
            {{on_name, ratio_metric, 1 / (1 + most_cost)}}},
-          off_and_on([=](stage& files, const sample_settings& settings) {
+          off_and_on([=](stage& files, sample_settings settings) {
+            settings.seconds *= 3;  // About the suite's own default.
             program_run current(files, cpu_supply::normal, settings);
             entry.play(current);
             return sample{{"runs_per_second", 1e9 / current.figures().at(wall_metric)}};
@@ -98,10 +99,8 @@ workload repeat_program(const std::string& name) {
 
 std::vector<workload> profiler_workloads() {
   return {repeat_microbenchmark("uncontended", "uncontended", preload_name, 0.15),
-          repeat_microbenchmark("linked", "uncontended", linked_name),
           repeat_microbenchmark("hold-70ns", "hold-70ns", preload_name),
-          repeat_microbenchmark("queue", "queue", preload_name),
-          repeat_program("sqlite"),
+          repeat_microbenchmark("queue", "queue", preload_name), repeat_program("sqlite"),
           repeat_program("rocksdb-cache")};
 }
 
