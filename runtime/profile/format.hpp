@@ -45,6 +45,7 @@ constexpr std::uint64_t address_of(place where) noexcept { return where & 0xffff
 
 template <unsigned UnitBits, unsigned Precision, unsigned RangeBits>
 struct scale {
+  // NOLINTNEXTLINE(bugprone-dynamic-static-initializers): it is constexpr.
   static constexpr std::size_t size = std::size_t{RangeBits - UnitBits - Precision + 1}
                                       << Precision;
 

@@ -56,8 +56,8 @@ class readable_range {
     if (stack_pointer - start_ >= end_ - start_) cover(stack_pointer & ~(page - 1));
   }
 
-  [[gnu::no_sanitize("address", "thread")]] bool read(std::uintptr_t address,
-                                                      std::uintptr_t& value) noexcept {
+  __attribute__((no_sanitize("address", "thread"))) bool read(std::uintptr_t address,
+                                                              std::uintptr_t& value) noexcept {
     if (address % sizeof value != 0) return false;
     if (address - start_ >= end_ - start_ && !extend_to(address)) return false;
     value = *reinterpret_cast<const std::uintptr_t*>(address);

@@ -25,7 +25,7 @@ test_packages=(
 )
 
 # The benchmark builds without these. MariaDB's -core packages bring no service.
-bench_packages=("${development_packages[@]}" cargo librust-parking-lot-dev)
+bench_packages=("${development_packages[@]}" libsqlite3-0 rocksdb-tools cargo librust-parking-lot-dev)
 program_packages=(
   "${development_packages[@]}"
   sysbench libsqlite3-0 rocksdb-tools libleveldb1d python3 memcached
