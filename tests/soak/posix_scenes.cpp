@@ -5,13 +5,6 @@
 #include "condition_scene.hpp"
 #include "preload/objects.hpp"
 
-// Linked against ThreadSanitizer's unversioned names, these calls would get the oldest ABI.
-#if defined(__x86_64__) && defined(__SANITIZE_THREAD__)
-asm(".irp call, init, destroy, wait, timedwait, signal, broadcast\n"
-    ".symver pthread_cond_\\call, pthread_cond_\\call@GLIBC_2.3.2\n"
-    ".endr");
-#endif
-
 namespace soak {
 namespace {
 
@@ -69,17 +62,27 @@ struct mixed_mutex : posix_mutex {
   static inline const auto glibc_unlock = in_glibc("pthread_mutex_unlock");
 };
 
+// Looked up, because calls linked to ThreadSanitizer's unversioned names would get the oldest ABI.
+#define NEWEST(name) reinterpret_cast<decltype(&(name))>(dlsym(RTLD_DEFAULT, #name))
+const auto cond_init = NEWEST(pthread_cond_init);
+const auto cond_destroy = NEWEST(pthread_cond_destroy);
+const auto cond_wait = NEWEST(pthread_cond_wait);
+const auto cond_timedwait = NEWEST(pthread_cond_timedwait);
+const auto cond_signal = NEWEST(pthread_cond_signal);
+const auto cond_broadcast = NEWEST(pthread_cond_broadcast);
+#undef NEWEST
+
 class posix_condition {
  public:
   explicit posix_condition(random& choices)
       : clock_(choices.pick({CLOCK_REALTIME, CLOCK_MONOTONIC})) {
-    succeed(test::initialize(native_, clock_));
+    succeed(test::initialize(native_, clock_, PTHREAD_PROCESS_PRIVATE, cond_init));
   }
-  ~posix_condition() { succeed(pthread_cond_destroy(&native_)); }
+  ~posix_condition() { succeed(cond_destroy(&native_)); }
 
   template <class Hold>
   void wait(Hold& held) {
-    succeed(pthread_cond_wait(&native_, &held.mutex()->native));
+    succeed(cond_wait(&native_, &held.mutex()->native));
   }
 
   template <class Hold>
@@ -87,13 +90,13 @@ class posix_condition {
     pthread_mutex_t* mutex = &held.mutex()->native;
     const timespec end = test::after(most, clock_);
     const int result = most.count() % 2 == 0
-                           ? pthread_cond_timedwait(&native_, mutex, &end)
+                           ? cond_timedwait(&native_, mutex, &end)
                            : pthread_cond_clockwait(&native_, mutex, clock_, &end);
     return granted(result, ETIMEDOUT) ? std::cv_status::no_timeout : std::cv_status::timeout;
   }
 
-  void notify_one() { succeed(pthread_cond_signal(&native_)); }
-  void notify_all() { succeed(pthread_cond_broadcast(&native_)); }
+  void notify_one() { succeed(cond_signal(&native_)); }
+  void notify_all() { succeed(cond_broadcast(&native_)); }
 
   // Starts one more waiter, and cancels it while the other actors signal. If it is woken first, it
   // passes the signal on itself.

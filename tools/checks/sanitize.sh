@@ -22,12 +22,14 @@ for preset in "${presets[@]}"; do
   folder=$(build_folder "$preset")
   run=("${fixed_addresses[@]}" env)
   suite=(ctest --test-dir "$folder" --output-on-failure --no-tests=error --parallel "$(nproc)")
-  "${run[@]}" "${suite[@]}" || status=1
   if [[ $preset == tsan ]]; then
+    # Each of the two longest runs once. The soak has fibers without the annotations.
+    "${run[@]}" "${suite[@]}" --exclude-regex spin_locks || status=1
     say "once more, with the mutex annotations off"
     run+=("LD_PRELOAD=$folder/tests/lib/libno_annotations.so")
-    "${run[@]}" "${suite[@]}" || status=1
+    suite+=(--exclude-regex sched)
   fi
+  "${run[@]}" "${suite[@]}" || status=1
   "${run[@]}" "$folder/tests/bin/soak" each || status=1
 done
 exit "$status"
