@@ -42,8 +42,8 @@ if(NOT TARGET spinpark_sched)
   return()
 endif()
 target_compile_definitions(soak PRIVATE SOAK_HAS_FIBERS)
-if(CMAKE_CXX_FLAGS MATCHES "-fsanitize")
-  # A copy would lack the flags that some of its files have for a sanitizer.
+if(CMAKE_CXX_FLAGS MATCHES "-fsanitize=thread")
+  # A copy would lack the flags that some of its files have for ThreadSanitizer.
   target_link_libraries(soak PRIVATE spinpark_sched)
 else()
   find_package(Boost REQUIRED CONFIG COMPONENTS context)
