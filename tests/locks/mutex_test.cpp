@@ -174,6 +174,31 @@ TEST_CASE("neighbours that time out together leave the queue empty") {
   CHECK(test::nodes_in_use() == 0);
 }
 
+TEST_CASE("on a machine with many CPUs, spinners take and give back their places") {
+  const int cpus = spinpark::detail::usable_cpus.exchange(64);
+  spinpark::mutex mutex;
+  int total = 0;
+  test::run_threads(16, [&](int /*index*/) {
+    for (int round = 0; round < 20'000; ++round) {
+      const std::lock_guard held(mutex);
+      ++total;
+    }
+  });
+  CHECK(total == 16 * 20'000);
+
+  spinpark::detail::wait_queue queue;
+  {
+    spinpark::detail::spinner_place first(queue);
+    spinpark::detail::spinner_place second(queue);
+    CHECK((first.take() && second.take()));
+    CHECK_FALSE(spinpark::detail::spinner_place(queue).take());
+  }
+  CHECK(queue.flags == 0);
+  CHECK_FALSE(spinpark::detail::access::core(mutex).queue().has_flag(
+      spinpark::detail::queue_flag::spinners));
+  spinpark::detail::usable_cpus = cpus;
+}
+
 TEST_CASE("a holder that re-takes at once does not starve a visitor") {
   spinpark::mutex mutex;
   int visits = 0;

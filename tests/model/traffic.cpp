@@ -27,6 +27,7 @@ void print_costs(const char* name, workload load, int threads) {
   std::uint64_t acquisitions = 0;
   const traffic total = measure([&] {
     engine::spinning_allowed = true;
+    engine::usable_cpus = threads;
     alignas(64) Mutex mutex;
     alignas(64) plain<int> data;
     const nanoseconds end = now() + duration;
@@ -47,8 +48,9 @@ void print_costs(const char* name, workload load, int threads) {
   const auto each = [&](auto count) {
     return static_cast<double>(count) / static_cast<double>(acquisitions);
   };
-  std::printf("%-22s %7d  %-8s %10.2f %12.3f %9d\n", load.name, threads, name,
-              each(total.line_transfers), each(total.futex_calls), total.most_spinners);
+  std::printf("%-22s %7d  %-8s %10.2f %12.3f %9d %8.1f\n", load.name, threads, name,
+              each(total.line_transfers), each(total.futex_calls), total.most_spinners,
+              static_cast<double>(acquisitions) * 1e3 / duration);
 }
 
 }  // namespace
@@ -56,8 +58,8 @@ void print_costs(const char* name, workload load, int threads) {
 
 int main() {
   using namespace model;
-  std::printf("%-22s %7s  %-8s %10s %12s %9s\n", "ns inside, outside", "threads", "mutex",
-              "transfers", "futex calls", "spinners");
+  std::printf("%-22s %7s  %-8s %10s %12s %9s %8s\n", "ns inside, outside", "threads", "mutex",
+              "transfers", "futex calls", "spinners", "rate");
   for (const workload load : {workload{"20, 20", 20, 20}, workload{"200, 2000", 200, 2000}}) {
     for (const int threads : {2, 4, 16, 64, 256}) {
       print_costs<spinpark::mutex>("spinpark", load, threads);
@@ -66,5 +68,6 @@ int main() {
   }
   std::puts(
       "Cache-line transfers and futex calls are for each acquisition. Spinners are the most\n"
-      "threads that were polling the word at once. All of it is simulated.");
+      "threads that were polling the word at once. The rate is acquisitions a microsecond.\n"
+      "All of it is simulated.");
 }

@@ -153,6 +153,7 @@ class process {
                    engine::node_pool& nodes = engine::process_nodes) {
     nodes_ = &nodes;
     engine::spinning_allowed = spinning == spins::yes;
+    engine::usable_cpus = 64;  // So that spinners are counted.
     if (state == pool::unmapped) return;
     slab_ = static_cast<engine::wait_node*>(map_memory(0));  // Where the next mapping will be.
     first_node_for(1);

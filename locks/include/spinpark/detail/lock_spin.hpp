@@ -29,6 +29,8 @@ inline nanoseconds measure_heat(wait_queue& queue, nanoseconds start) noexcept {
 }
 
 // One of the few places for newcomers that keep looking at the word, however many cores there are.
+// Each look takes the cache line from the holder, so a crowd of spinners slows the lock that it
+// waits for. With few CPUs there can be no crowd, and a preempted spinner would only block a place.
 class spinner_place {
  public:
   explicit spinner_place(wait_queue& queue) noexcept : flags_(queue.flags) {}
@@ -39,7 +41,7 @@ class spinner_place {
   }
 
   bool take() noexcept {
-    if (is_taken_) return true;
+    if (is_taken_ || usable_cpus.load(std::memory_order_relaxed) <= few_cpus) return true;
     std::uint8_t seen = flags_.load(std::memory_order_relaxed);
     while (!is_taken_ && (seen & queue_flag::spinners) < places * queue_flag::one_spinner) {
       is_taken_ = flags_.compare_exchange_strong(
@@ -50,7 +52,8 @@ class spinner_place {
   }
 
  private:
-  static constexpr int places = 4;
+  static constexpr int places = 2;
+  static constexpr int few_cpus = 4;
 
   atomic<std::uint8_t>& flags_;
   bool is_taken_ = false;
@@ -66,6 +69,10 @@ bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, nanoseconds
 
   const nanoseconds allowance = queue.spin.allowance();
   const nanoseconds start = time;
+  spinner_place place(queue);
+  const bool is_busy =
+      queue.spin.heat() == lock_spin_budget::hot || queue.has_flag(queue_flag::spinners);
+  if (is_busy && !is_first && !place.take()) return false;
   if (queue.admits_newcomer(order) && order != fairness::fifo &&
       (queue.spin.heat() != 0 || one_in(spins_per_measurement, start))) {
     time = measure_heat(queue, start);
@@ -74,7 +81,6 @@ bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, nanoseconds
   }
 
   const nanoseconds tries_from = time;
-  spinner_place place(queue);
   for (nanoseconds pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
     if (!is_first && !queue.admits_newcomer(order)) return false;
     if (try_take()) {
@@ -82,7 +88,8 @@ bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, nanoseconds
       return true;
     }
     if (time - tries_from >= allowance) break;
-    // The first few looks need no place, so the shortest waits do not pay for counting.
+    // On a quiet lock the first few looks need no place, so the shortest waits do not pay for
+    // counting.
     if (!is_first && pause == longest_pause && !place.take()) return false;
     time = pause_for(time, pause);
   }

@@ -87,7 +87,6 @@ class reader_slot {
 template <std::size_t Rows = 251, int MovesToOpen = 24>
 class reader_table {
  public:
-  // NOLINTNEXTLINE(bugprone-dynamic-static-initializers): it is constant-initialized.
   static constexpr int moves_to_open = MovesToOpen;
 
   static std::uint8_t own_row() noexcept {
@@ -139,7 +138,6 @@ class table_link {
     return table_.load() != nullptr;
   }
 
-  // NOLINTNEXTLINE(bugprone-dynamic-static-initializers): it is constant-initialized.
   static inline constinit atomic<Table*> library_table{nullptr};
 
  private:

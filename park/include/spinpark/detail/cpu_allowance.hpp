@@ -1,4 +1,4 @@
-// Whether this process can run two threads at once, without which spinning cannot pay.
+// How many CPUs this process may use: spinning cannot pay on one, and must be limited on many.
 // Read at start-up, because a sandbox may forbid these system calls later.
 #pragma once
 
@@ -83,15 +83,18 @@ inline bool quota_is_under_two_cpus(std::string_view memberships, std::string_vi
   return false;
 }
 
-inline bool has_two_cpus() noexcept {
+// How many of this process's threads can run at once. A quota counts only when it is under two.
+inline int count_usable_cpus() noexcept {
   std::array<std::uint64_t, 128> mask{};
-  if (system_call(SYS_sched_getaffinity, 0, sizeof mask, argument(mask.data())) > 0) {
-    int cpus = 0;
-    for (const std::uint64_t bits : mask) cpus += std::popcount(bits);
-    if (cpus < 2) return false;
-  }
+  int cpus = 0;
+  system_call(SYS_sched_getaffinity, 0, sizeof mask, argument(mask.data()));
+  for (const std::uint64_t bits : mask) cpus += std::popcount(bits);
+  if (cpus == 0) cpus = 8 * sizeof mask;  // Refused, or more than the mask holds.
   std::array<char, 4096> buffer{};
-  return !quota_is_under_two_cpus(read_start({"/proc/self/cgroup"}, buffer), "/sys/fs/cgroup");
+  const bool is_limited =
+      cpus == 1 ||
+      quota_is_under_two_cpus(read_start({"/proc/self/cgroup"}, buffer), "/sys/fs/cgroup");
+  return is_limited ? 1 : cpus;
 }
 
 }  // namespace spinpark::detail

@@ -11,6 +11,7 @@
 namespace spinpark::detail {
 
 inline std::atomic<bool> spinning_allowed{false};
+inline std::atomic<int> usable_cpus{1};
 
 inline bool may_spin() noexcept { return spinning_allowed.load(std::memory_order_relaxed); }
 
@@ -22,7 +23,9 @@ inline void mark_orphans() noexcept {
 }
 
 inline bool prepare_process() noexcept {
-  spinning_allowed.store(has_two_cpus(), std::memory_order_relaxed);
+  const int cpus = count_usable_cpus();
+  usable_cpus.store(cpus, std::memory_order_relaxed);
+  spinning_allowed.store(cpus > 1, std::memory_order_relaxed);
   return pthread_atfork(nullptr, nullptr, mark_orphans) == 0;
 }
 
