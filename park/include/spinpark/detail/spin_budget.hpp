@@ -98,7 +98,7 @@ class condition_spin_budget {
 
 // Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
 // lose a whole time slice, where a sleeper would have been woken at once. So a slow yield rests
-// all yielding for many times what it cost.
+// all yielding for many times what it cost, and longer if it comes soon after the last rest.
 class yield_budget {
  public:
   [[nodiscard]] bool pays(nanoseconds time) const noexcept {
@@ -110,8 +110,7 @@ class yield_budget {
     yield_cpu();
     const nanoseconds after = now();
     if (after - before > slow_yield) {
-      const nanoseconds rest = std::min((after - before) * rest_factor, second);
-      rest_until_.store(after + rest, std::memory_order_relaxed);
+      rest(before, after);
     }
     return after;
   }
@@ -120,7 +119,19 @@ class yield_budget {
   static constexpr nanoseconds slow_yield = millisecond;
   static constexpr int rest_factor = 32;
 
+  void rest(nanoseconds before, nanoseconds after) noexcept {
+    const nanoseconds last_end = rest_until_.load(std::memory_order_relaxed);
+    if (before < last_end) return;  // Another thread has reported this one.
+    const nanoseconds last = last_rest_.load(std::memory_order_relaxed);
+    const bool is_relapse = before - last_end < last / 4;
+    const nanoseconds length =
+        std::min(std::max((after - before) * rest_factor, is_relapse ? 4 * last : 0), 2 * second);
+    last_rest_.store(length, std::memory_order_relaxed);
+    rest_until_.store(after + length, std::memory_order_relaxed);
+  }
+
   atomic<nanoseconds> rest_until_{0};
+  atomic<nanoseconds> last_rest_{0};
 };
 
 inline constinit yield_budget process_yields;
