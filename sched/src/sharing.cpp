@@ -123,7 +123,7 @@ void worker::balance(nanoseconds time) noexcept {
 
 // Spins on its own queue, which is cheap to watch: each look at another's slows that worker.
 bool worker::watch_for_arrivals(nanoseconds span) noexcept {
-  for (const nanoseconds end = now() + span; !has_ready_fibers() && now() < end; cpu_relax()) {
+  for (const nanoseconds end = now() + span; !has_ready_fibers() && now() < end; pause_cpu()) {
     collect_inbox();
   }
   return has_ready_fibers();

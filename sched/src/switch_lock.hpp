@@ -31,7 +31,7 @@ class switch_lock {
     constexpr int yields = 8;
     for (int tries = may_spin() ? 0 : spins; !try_lock(); ++tries) {
       if (tries < spins) {
-        cpu_relax();
+        pause_cpu();
       } else if (tries < spins + yields) {
         yield_cpu();
       } else {

@@ -8,7 +8,7 @@ namespace soak {
 void actor::dawdle() {
   if (!one_in(dawdle_rate)) return;
   if (one_in(3)) return rest(std::chrono::microseconds(below(200)));
-  for (int pauses = below(300); pauses > 0; --pauses) spinpark::detail::cpu_relax();
+  for (int pauses = below(300); pauses > 0; --pauses) spinpark::detail::pause_cpu();
 }
 
 void actor::stop_another(bool sees_it_end) {

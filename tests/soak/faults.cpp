@@ -82,7 +82,7 @@ void maybe_delay() {
   } else if (choices.one_in(8)) {
     machine::yield_cpu();
   } else {
-    for (int pauses = choices.below(200); pauses > 0; --pauses) machine::cpu_relax();
+    for (int pauses = choices.below(200); pauses > 0; --pauses) machine::pause_cpu();
   }
 }
 

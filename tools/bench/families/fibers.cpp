@@ -6,7 +6,7 @@
 #include <mutex>
 #include <optional>
 
-// Before Boost.Fiber, which defines cpu_relax as a macro.
+// Before Boost.Fiber, which defines pause_cpu as a macro.
 #include "task_trial.hpp"
 
 #include <boost/fiber/algo/work_stealing.hpp>

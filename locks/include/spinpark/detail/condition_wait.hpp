@@ -140,7 +140,7 @@ class condition_wait {
       std::uint32_t state = node_->state.load();
       if ((state & node_bit::signalled) != 0) return state;
       if (tries < spins && may_spin()) {
-        cpu_relax();
+        pause_cpu();
         continue;
       }
       state = node_->state.fetch_or(self_.sleep_bit()) | self_.sleep_bit();

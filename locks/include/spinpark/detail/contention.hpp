@@ -118,7 +118,7 @@ class contention {
     if (order_ != fairness::fifo || !spins() || ahead.previous.load() != nullptr) return;
     const nanoseconds end = now() + queue_.spin.allowance();
     while ((ahead.state.load(std::memory_order_relaxed) & node_bit::gone) == 0 && now() < end) {
-      cpu_relax();
+      pause_cpu();
     }
   }
 

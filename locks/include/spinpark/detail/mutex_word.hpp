@@ -127,7 +127,7 @@ class brief_lock {
     mutex_claim wanted(word_, /*tagged=*/false);
     for (int tries = 0; !wanted.try_take(); ++tries) {
       if (tries < spins && may_spin()) {
-        cpu_relax();
+        pause_cpu();
       } else if (const auto expected = wanted.prepare_sleep(thread_asleep)) {
         futex_wait(word_, *expected);
         wanted.note_woken(thread_asleep);

@@ -23,7 +23,7 @@ class steady_spin {
   void wait() noexcept {
     if (pauses_left_ == 0) return yield_in_spin();
     --pauses_left_;
-    cpu_relax();
+    pause_cpu();
   }
 
  private:
@@ -41,7 +41,7 @@ class backoff_spin {
   void wait() noexcept {
     if (!may_spin()) return yield_in_spin();
     random_ = random_ * 6364136223846793005U + 1442695040888963407U;
-    for (auto pauses = 1 + ((random_ >> 32) * limit_ >> 32); pauses > 0; --pauses) cpu_relax();
+    for (auto pauses = 1 + ((random_ >> 32) * limit_ >> 32); pauses > 0; --pauses) pause_cpu();
     if (limit_ == LastLimit) yield_in_spin();
     limit_ = std::min(2 * limit_, LastLimit);
   }

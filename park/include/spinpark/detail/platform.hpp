@@ -56,7 +56,7 @@ inline long argument(const void* pointer) noexcept { return reinterpret_cast<lon
 
 // ---- The processor and the running thread
 
-inline void cpu_relax() noexcept {
+inline void pause_cpu() noexcept {
 #if defined(__x86_64__)
   __builtin_ia32_pause();
 #else

@@ -140,7 +140,7 @@ inline constinit yield_budget process_yields;
 inline nanoseconds pause_for(nanoseconds start, nanoseconds span) noexcept {
   nanoseconds time = 0;
   do {
-    cpu_relax();
+    pause_cpu();
     time = now();
   } while (time - start < span);
   return time;

@@ -117,7 +117,7 @@ long system_call(long number, Arguments... /*arguments*/) {
 
 inline long argument(const void* pointer) noexcept { return reinterpret_cast<long>(pointer); }
 
-inline void cpu_relax(model::site where = model::site()) noexcept { model::pause(where); }
+inline void pause_cpu(model::site where = model::site()) noexcept { model::pause(where); }
 inline void yield_cpu(model::site where = model::site()) noexcept { model::yield(where); }
 
 inline std::uintptr_t thread_pointer() noexcept {
