@@ -18,6 +18,8 @@ function(spinpark_add_test name)
   cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "SOURCES;LIBRARIES")
   add_executable(${name} ${arg_SOURCES})
   target_link_libraries(${name} PRIVATE test_support ${arg_LIBRARIES})
+  # doctest's macros are slow to optimize and to describe, and CI's time goes mostly on compiling.
+  target_compile_options(${name} PRIVATE $<$<CONFIG:RelWithDebInfo>:-O1 -g1>)
   add_test(NAME ${name} COMMAND ${name})
 endfunction()
 
