@@ -36,11 +36,14 @@ inline bool cancellation_is_in_flight() noexcept {
 
 template <class Call>
 void call_cancellably(Call call) {
+  // Not through the PLT, which has no unwind tables on aarch64: a cancellation that struck there
+  // would skip the caller's destructors and cleanup handlers.
+  int (*const volatile restore_type)(int, int*) = pthread_setcanceltype;
   int type = 0;
   // NOLINTNEXTLINE(*-thread-canceltype-asynchronous)
   pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
   call();
-  pthread_setcanceltype(type, nullptr);
+  restore_type(type, nullptr);
   if (cancellation_is_in_flight()) await_cancellation_signal();
 }
 
