@@ -16,6 +16,7 @@
 #include <utility>
 
 #include "objects.hpp"
+#include "support/environment.hpp"
 #include "support/sleeper.hpp"
 
 namespace test {

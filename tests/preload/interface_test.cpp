@@ -45,7 +45,10 @@ bool is_replaced(std::string_view name) {
 }
 
 std::set<std::string> replaced_exports_of_libc() {
-  std::set<std::string> names = exports_of(file_of(reinterpret_cast<void*>(glibc.lock)));
+  // An emulated program's paths to its libraries are under a root of their own.
+  const char* root = under_emulator ? secure_getenv("QEMU_LD_PREFIX") : nullptr;
+  std::set<std::string> names =
+      exports_of((root != nullptr ? root : "") + file_of(reinterpret_cast<void*>(glibc.lock)));
   std::erase_if(names, [](const std::string& name) { return !is_replaced(name); });
   REQUIRE(names.size() > 30);
   return names;

@@ -239,7 +239,9 @@ TEST_CASE("a fork child records its own thread id as the owner") {
   }
 }
 
-TEST_CASE("a fork child can unlock, relock and contend a mutex that had waiters") {
+// QEMU cannot start a thread in the child of a threaded process.
+TEST_CASE("a fork child can unlock, relock and contend a mutex that had waiters" *
+          doctest::skip(under_emulator)) {
   for (const int queued : {1, 3}) {
     pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     CHECK(ours.lock(&mutex) == 0);
@@ -258,7 +260,8 @@ TEST_CASE("a fork child can unlock, relock and contend a mutex that had waiters"
   }
 }
 
-TEST_CASE("a fork child can initialize afresh a condition that had waiters") {
+TEST_CASE("a fork child can initialize afresh a condition that had waiters" *
+          doctest::skip(under_emulator)) {
   token_box box;
   sleepers waiters;
   for (int count = 0; count < 3; ++count) waiters.emplace_back([&] { box.take(); });
@@ -270,7 +273,8 @@ TEST_CASE("a fork child can initialize afresh a condition that had waiters") {
 }
 
 // More than glibc allows: there the vanished waiters take signals, and block a destroy.
-TEST_CASE("a fork child can go on using, or destroy, a condition that had waiters") {
+TEST_CASE("a fork child can go on using, or destroy, a condition that had waiters" *
+          doctest::skip(under_emulator)) {
   token_box box;
   sleepers waiters;
   for (int count = 0; count < 3; ++count) waiters.emplace_back([&] { box.take(); });
@@ -283,7 +287,8 @@ TEST_CASE("a fork child can go on using, or destroy, a condition that had waiter
   box.give(3);
 }
 
-TEST_CASE("a fork may come at any point of other threads' locking") {
+TEST_CASE("a fork may come at any point of other threads' locking" *
+          doctest::skip(under_emulator)) {
   token_box box;
   std::atomic<bool> stop{false};
   run_threads(4, [&](int thread) {

@@ -210,7 +210,9 @@ TEST_CASE("a deadline too far off to count in nanoseconds does not wrap into the
   box.give(1, true);
 }
 
-TEST_CASE("a robust mutex reports its dead owner, to a lock and to a condition wait") {
+// QEMU has no robust futexes.
+TEST_CASE("a robust mutex reports its dead owner, to a lock and to a condition wait" *
+          doctest::skip(under_emulator)) {
   token_box box;
   initialize(box.mutex, robust);
   std::thread([&] { CHECK(ours.lock(&box.mutex) == 0); }).join();

@@ -2,7 +2,6 @@
 #include "support/process.hpp"
 
 #include "fixture.hpp"
-#include "support/environment.hpp"
 #include "support/statistics.hpp"
 
 using namespace test;

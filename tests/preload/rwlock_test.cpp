@@ -304,7 +304,9 @@ TEST_CASE("a writer that was passed while stalled holds readers back again once 
   lock.unlock();
 }
 
-TEST_CASE("a fork child can unlock, or initialize afresh, an rwlock that had waiters") {
+// QEMU cannot start a thread in the child of a threaded process.
+TEST_CASE("a fork child can unlock, or initialize afresh, an rwlock that had waiters" *
+          doctest::skip(under_emulator)) {
   for (const bool writes : {false, true}) {
     for_each_kind([&](rwlock& lock, int kind) {
       open_reader_slots(lock);

@@ -51,10 +51,11 @@ plan::plan(std::uint64_t round_seed) : seed(round_seed), type(all_scenes()[seed 
     workers = choices.pick({1, 2, 4});
     uses_epoll = choices.one_in(2);
   }
-  // ThreadSanitizer follows neither a cancellation's jump nor a threaded process's child.
+  // No sanitizer follows a cancellation's unwinding. ThreadSanitizer and QEMU cannot start a thread
+  // in a threaded process's child.
   if (!is_crowd && fibers == 0 && !test::under_tsan) {
-    cancels = choices.one_in(2);
-    fork_rate = has(trait::forks) && choices.one_in(4) ? 30 : 0;
+    cancels = choices.one_in(2) && !test::under_asan;
+    fork_rate = has(trait::forks) && choices.one_in(4) && !test::under_emulator ? 30 : 0;
   }
 
   if (choices.one_in(2)) {
