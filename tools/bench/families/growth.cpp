@@ -201,8 +201,10 @@ workload growth_workload(const std::string& name, const std::string& what, const
       glibc_name,
       {},
       {{.contestant = preload_name, .metric = "growth", .bound = 2, .at_most = true}}};
-  for (auto size = crowd_sizes.rbegin(); size != crowd_sizes.rend(); ++size) {
-    info.columns.push_back({cost_metric(*size), "at " + std::to_string(*size), "ns"});
+  // The largest first: that column is the one compared with glibc.
+  for (const int size : crowd_sizes) {
+    info.columns.insert(info.columns.begin(),
+                        column{cost_metric(size), "at " + std::to_string(size), "ns"});
   }
   info.columns.push_back({"growth", "most/least", "x"});
   const auto run = [parts](const sample_settings& settings) {
