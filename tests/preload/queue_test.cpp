@@ -130,7 +130,10 @@ TEST_CASE("endless short waits behind a patient waiter leak nothing") {
     wait_until([&] { return timeouts > 1000; });
     const long before = private_resident_bytes();
     wait_until([&] { return timeouts > 31'000; });
-    CHECK(private_resident_bytes() - before < 512 * 1024);  // Half a 64-byte node for each timeout.
+    // An emulator adds its own growing store of translated code.
+    if (!under_emulator)
+      CHECK(private_resident_bytes() - before <
+            512 * 1024);  // Half a 64-byte node for each timeout.
     stop = true;
   });
   CHECK(ours.unlock(&mutex) == 0);
