@@ -6,7 +6,6 @@
 #include <mutex>
 #include <optional>
 
-// Before Boost.Fiber, which defines pause_cpu as a macro.
 #include "task_trial.hpp"
 
 #include <boost/fiber/algo/work_stealing.hpp>
