@@ -1,5 +1,8 @@
 add_library(soak_faults SHARED faults.cpp)
 target_link_libraries(soak_faults PRIVATE spinpark_park)
+# As the preload is built: an asynchronous cancellation may strike anywhere in an injected delay,
+# and in a noexcept function that would end the process.
+target_compile_options(soak_faults PRIVATE -fno-exceptions -fasynchronous-unwind-tables)
 
 # Puts a target's engine on the seam. Its misuse checks are part of the test.
 function(soak_use_seam target)
