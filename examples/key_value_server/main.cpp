@@ -84,7 +84,8 @@ class server {
     if (is("INFO", 0)) return string_reply("connected_clients:" + std::to_string(clients_) + '\n');
     if (is("INCR", 1)) {
       const std::optional<std::int64_t> number = table_.increment(words[1]);
-      return number ? number_reply(*number) : error_reply("the value is not a number that can grow");
+      return number ? number_reply(*number)
+                    : error_reply("the value is not a number that can grow");
     }
     if (is("SET", 2) || (is("SET", 4) && is_word(words[3], "PX"))) return set(words);
     return error_reply("the commands are PING, GET, SET [PX], DEL, INCR, DBSIZE and INFO");

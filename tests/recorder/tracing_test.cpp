@@ -35,12 +35,12 @@ TEST_CASE("the printers show each lock's owner and queue") {
       debug({DEBUGGED_PATH},
             {"break scene_is_set", "run", "print linked", "print idle", "print standard",
              "print recursive", "print shared", "print permit", "print rwlock", "print spin"}));
-  CHECK(mentions(shown,
-                 {"$1 = <held by thread 1; queue: thread 2, thread 3>", "$2 = <free>",
-                  "_M_mutex = <held by thread 1; queue: thread 4>",
-                  "$4 = <held by thread 1, 2 times; queue: thread 5>",
-                  "$5 = <1 reading; queue: thread 6>", "$6 = <0 permits; queue: thread 7>",
-                  "$7 = <held exclusively by thread 1; readers: thread 8>", "$8 = <held by thread 1>"}));
+  CHECK(mentions(shown, {"$1 = <held by thread 1; queue: thread 2, thread 3>", "$2 = <free>",
+                         "_M_mutex = <held by thread 1; queue: thread 4>",
+                         "$4 = <held by thread 1, 2 times; queue: thread 5>",
+                         "$5 = <1 reading; queue: thread 6>", "$6 = <0 permits; queue: thread 7>",
+                         "$7 = <held exclusively by thread 1; readers: thread 8>",
+                         "$8 = <held by thread 1>"}));
 }
 
 TEST_CASE("the probes fire in order, with the time waited, under a whole stack") {

@@ -161,7 +161,8 @@ class process {
                                 [[maybe_unused]] std::vector<std::string>& variables) {
 #ifdef TEST_EMULATOR
     if (!arguments.front().starts_with(TEST_BUILD_FOLDER)) return;
-    std::erase_if(variables, [](const std::string& old) { return old.starts_with("QEMU_SET_ENV="); });
+    std::erase_if(variables,
+                  [](const std::string& old) { return old.starts_with("QEMU_SET_ENV="); });
     for (std::string& variable : variables) {
       if (variable.starts_with("LD_PRELOAD=")) variable.insert(0, "QEMU_SET_ENV=");
     }

@@ -1,11 +1,11 @@
 // Starting test threads, and ordering them by what they can be seen to do.
 #pragma once
 
+#include <unistd.h>
 #include <chrono>
 #include <fstream>
 #include <string>
 #include <thread>
-#include <unistd.h>
 #include <vector>
 
 namespace test {
