@@ -28,17 +28,42 @@ need_packages "${lint_packages[@]}" ${python:+mypy}
 configure default
 cd "$root" || exit
 
-# Each file's findings are printed in one piece, without the count of those in system headers.
-tidy_one() {
-  local output
-  output=$(clang-tidy -p build --quiet --extra-arg=-Wno-unknown-warning-option \
-    --extra-arg=-Wno-ignored-optimization-argument "$1" 2>&1) && return
-  grep -v ' generated\.$' <<<"$output"
-  return 1
+# tidy_as_one FILE...: the others are included ahead of the first, and compiled with its flags.
+tidy_as_one() {
+  local file others=()
+  for file in "${@:2}"; do others+=(--extra-arg=-include "--extra-arg=$file"); done
+  # A name in one file shadows nothing in another. The build checks each file for that.
+  (($# == 1)) || others+=(--extra-arg=-Wno-shadow)
+  clang-tidy -p build --quiet --extra-arg=-Wno-unknown-warning-option \
+    --extra-arg=-Wno-ignored-optimization-argument "${others[@]}" "$1" 2>&1
 }
-export -f tidy_one
+
+# tidy_group 'FILE<tab>FILE...'. Most of clang-tidy's time goes on the standard headers, so a group
+# is first tried as one unit. That also fails if two files' private names clash, so only a run on
+# each file can fail the check. Its findings are printed in one piece, without the count of those
+# in system headers.
+tidy_group() {
+  local group file output status=0
+  IFS=$'\t' read -ra group <<<"$1"
+  if ((${#group[@]} > 1)) && tidy_as_one "${group[@]}" >/dev/null; then return; fi
+  for file in "${group[@]}"; do
+    output=$(tidy_as_one "$file") && continue
+    grep -v ' generated\.$' <<<"$output"
+    status=1
+  done
+  return "$status"
+}
+export -f tidy_as_one tidy_group
+
+# Prints the files in groups of one folder and one command line, the largest group first.
+group_by_flags() {
+  jq -r '(map({key: .file, value: (.command | sub(" -o .*"; ""))}) | reverse | from_entries) as $flags
+    | $ARGS.positional | group_by([sub("/[^/]*$"; ""), endswith(".c"), $flags[.] // .])
+    | sort_by(-length)[] | join("\t")' build/compile_commands.json --args "$@"
+}
+
 # shellcheck disable=SC2016  # The inner shell expands $1.
-tidy() { printf '%s\0' "$@" | xargs -0 -n 1 -P "$(nproc)" bash -c 'tidy_one "$1"' tidy; }
+tidy() { group_by_flags "$@" | xargs -d '\n' -n 1 -P "$(nproc)" bash -c 'tidy_group "$1"' tidy; }
 format() { clang-format --dry-run --Werror "$@"; }
 shell() { shellcheck --external-sources "$@"; }
 types() { mypy --strict --cache-dir build/mypy-cache "$@"; }

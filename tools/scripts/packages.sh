@@ -34,6 +34,6 @@ program_packages=(
 
 fuzz_packages=("${development_packages[@]}" clang libclang-rt-14-dev)
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
-lint_packages=("${development_packages[@]}" clang-format clang-tidy shellcheck)
+lint_packages=("${development_packages[@]}" clang-format clang-tidy jq shellcheck)
 sanitizer_packages=("${development_packages[@]}" clang libclang-rt-14-dev llvm gdb redis-tools)
 aarch64_packages=(cmake ninja-build doctest-dev systemtap-sdt-dev g++-aarch64-linux-gnu qemu-user)

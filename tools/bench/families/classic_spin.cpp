@@ -82,7 +82,7 @@ std::vector<workload> classic_workloads() {
           classic_workload("classic-work-4x", working, {scaled_threads(8), 70, 200})};
 }
 
-const family registered(60, classic_workloads);
+const family classic_spin_family(60, classic_workloads);
 
 }  // namespace
 }  // namespace bench

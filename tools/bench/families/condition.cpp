@@ -143,7 +143,7 @@ std::vector<workload> condition_workloads() {
                      [=](auto locks, trial& current) { broadcast_rounds(locks, current, crowd); })};
 }
 
-const family registered(20, condition_workloads);
+const family condition_family(20, condition_workloads);
 
 }  // namespace
 }  // namespace bench

@@ -162,7 +162,7 @@ std::vector<workload> echo_workloads() {
             {"spinpark-fibers-epoll", echo_server_only<epoll>}}}};
 }
 
-const family registered(71, echo_workloads);
+const family fiber_echo_family(71, echo_workloads);
 
 }  // namespace
 }  // namespace bench

@@ -292,7 +292,7 @@ std::vector<workload> fiber_workloads() {
           memory_race()};
 }
 
-const family registered(70, fiber_workloads);
+const family fibers_family(70, fiber_workloads);
 
 }  // namespace
 }  // namespace bench

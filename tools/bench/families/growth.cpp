@@ -110,15 +110,15 @@ class tickets {
 
 // The same threads serve every size, and the longest idle go first. A hundred threads that played
 // again and again would stay in the caches, and be twice as quick with any lock.
-class crowd {
+class waiting_crowd {
  public:
-  explicit crowd(const script& parts) : parts_(parts) {
+  explicit waiting_crowd(const script& parts) : parts_(parts) {
     for (std::thread& thread : threads_) thread = start_thread([this] { follow(); });
     await([&] { return idle_ == crowd_sizes.back(); });
   }
-  crowd(const crowd&) = delete;
-  crowd& operator=(const crowd&) = delete;
-  ~crowd() {
+  waiting_crowd(const waiting_crowd&) = delete;
+  waiting_crowd& operator=(const waiting_crowd&) = delete;
+  ~waiting_crowd() {
     current_ = nullptr;
     calls_.give(crowd_sizes.back());
     for (std::thread& thread : threads_) thread.join();
@@ -180,7 +180,7 @@ void use_small_stacks() {
 sample measure_growth(const script& parts, const sample_settings& settings) {
   constexpr double waits_per_second = 10'000;  // At each size, for each second of the duration.
   use_small_stacks();
-  crowd threads(parts);
+  waiting_crowd threads(parts);
   sample figures;
   std::vector<double> costs;
   for (const int size : crowd_sizes) {
@@ -222,7 +222,7 @@ std::vector<workload> growth_workloads() {
                           {nothing, await_broadcast, broadcast, nothing})};
 }
 
-const family registered(80, growth_workloads);
+const family growth_family(80, growth_workloads);
 
 }  // namespace
 }  // namespace bench

@@ -136,7 +136,7 @@ std::vector<workload> memory_workloads() {
            })}};
 }
 
-const family registered(90, memory_workloads);
+const family memory_family(90, memory_workloads);
 
 }  // namespace
 }  // namespace bench

@@ -176,7 +176,7 @@ std::vector<workload> mutex_workloads() {
                      [](auto locks, trial& current) { occasional_visits(locks, current); })};
 }
 
-const family registered(10, mutex_workloads);
+const family mutex_family(10, mutex_workloads);
 
 }  // namespace
 }  // namespace bench

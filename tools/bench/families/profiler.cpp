@@ -104,7 +104,7 @@ std::vector<workload> profiler_workloads() {
           repeat_program("rocksdb-cache")};
 }
 
-const family registered(90, profiler_workloads);
+const family profiler_family(90, profiler_workloads);
 
 }  // namespace
 }  // namespace bench

@@ -148,7 +148,7 @@ std::vector<workload> rwlock_workloads() {
           spin_workload("spin-hot", many, 1.5)};
 }
 
-const family registered(25, rwlock_workloads);
+const family rwlock_family(25, rwlock_workloads);
 
 }  // namespace
 }  // namespace bench
