@@ -19,9 +19,9 @@ namespace {
 
 using condition_call = next_function<int(pthread_cond_t*)>;
 
-constinit next_function<int(pthread_cond_t*, const pthread_condattr_t*)> next_init{
+constinit next_function<int(pthread_cond_t*, const pthread_condattr_t*)> next_cond_init{
     "pthread_cond_init"};
-constinit condition_call next_destroy{"pthread_cond_destroy"};
+constinit condition_call next_cond_destroy{"pthread_cond_destroy"};
 constinit condition_call next_signal{"pthread_cond_signal"};
 constinit condition_call next_broadcast{"pthread_cond_broadcast"};
 constinit next_function<int(pthread_cond_t*, pthread_mutex_t*)> next_wait{"pthread_cond_wait"};
@@ -37,8 +37,8 @@ constinit next_function<int(pthread_mutex_t*)> glibc_unlock{"pthread_mutex_unloc
                                                             SPINPARK_FIRST_GLIBC};
 
 [[gnu::constructor]] void resolve_condition_functions() {
-  resolve_all(next_init, next_destroy, next_signal, next_broadcast, next_wait, next_timedwait,
-              next_clockwait, glibc_lock, glibc_unlock);
+  resolve_all(next_cond_init, next_cond_destroy, next_signal, next_broadcast, next_wait,
+              next_timedwait, next_clockwait, glibc_lock, glibc_unlock);
 }
 
 // A wait on one of our conditions, with a mutex of either side.
@@ -141,13 +141,14 @@ bool wake_when_mutex_is_free(wait_node& node) noexcept {
 using namespace spinpark::detail;
 
 int spinpark_pthread_cond_init(pthread_cond_t* condition, const pthread_condattr_t* attributes) {
-  if (!posix_condition::initialize(condition, attributes)) return next_init(condition, attributes);
+  if (!posix_condition::initialize(condition, attributes))
+    return next_cond_init(condition, attributes);
   record_init(condition, pthread_type::none);
   return 0;
 }
 
 int spinpark_pthread_cond_destroy(pthread_cond_t* condition) {
-  if (!posix_condition(condition).is_ours()) return next_destroy(condition);
+  if (!posix_condition(condition).is_ours()) return next_cond_destroy(condition);
   posix_condition(condition).waiters().drain();
   return 0;
 }

@@ -14,10 +14,10 @@ using plain_call = next_function<int(pthread_rwlock_t*)>;
 using timed_call = next_function<int(pthread_rwlock_t*, const timespec*)>;
 using clock_call = next_function<int(pthread_rwlock_t*, clockid_t, const timespec*)>;
 
-constinit next_function<int(pthread_rwlock_t*, const pthread_rwlockattr_t*)> next_init{
+constinit next_function<int(pthread_rwlock_t*, const pthread_rwlockattr_t*)> next_rwlock_init{
     "pthread_rwlock_init"};
-constinit plain_call next_destroy{"pthread_rwlock_destroy"};
-constinit plain_call next_unlock{"pthread_rwlock_unlock"};
+constinit plain_call next_rwlock_destroy{"pthread_rwlock_destroy"};
+constinit plain_call next_rwlock_unlock{"pthread_rwlock_unlock"};
 constinit plain_call next_rdlock{"pthread_rwlock_rdlock"};
 constinit plain_call next_wrlock{"pthread_rwlock_wrlock"};
 constinit plain_call next_tryrdlock{"pthread_rwlock_tryrdlock"};
@@ -28,8 +28,8 @@ constinit clock_call next_clockrdlock{"pthread_rwlock_clockrdlock"};
 constinit clock_call next_clockwrlock{"pthread_rwlock_clockwrlock"};
 
 [[gnu::constructor]] void resolve_rwlock_functions() {
-  resolve_all(next_init, next_destroy, next_unlock, next_rdlock, next_wrlock, next_tryrdlock,
-              next_trywrlock, next_timedrdlock, next_timedwrlock, next_clockrdlock,
+  resolve_all(next_rwlock_init, next_rwlock_destroy, next_rwlock_unlock, next_rdlock, next_wrlock,
+              next_tryrdlock, next_trywrlock, next_timedrdlock, next_timedwrlock, next_clockrdlock,
               next_clockwrlock);
 }
 
@@ -41,7 +41,7 @@ bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
 }
 
 [[gnu::noinline]] int unlock_any_kind(pthread_rwlock_t* lock) {
-  if (!is_ours(lock)) return next_unlock(lock);
+  if (!is_ours(lock)) return next_rwlock_unlock(lock);
   posix_rwlock(lock).unlock();
   return 0;
 }
@@ -74,7 +74,7 @@ SPINPARK_ENTRY int spinpark_pthread_rwlock_init(pthread_rwlock_t* lock,
   static_assert(sizeof chosen == sizeof *attributes);
   if (attributes != nullptr) std::memcpy(static_cast<void*>(&chosen), attributes, sizeof chosen);
   if (!libc_matches() || chosen.sharing != PTHREAD_PROCESS_PRIVATE)
-    return next_init(lock, attributes);
+    return next_rwlock_init(lock, attributes);
   std::memset(lock, 0, sizeof *lock);
   lock->__data.__flags = chosen.kind;
   record_init(lock, pthread_type::rwlock);
@@ -83,7 +83,7 @@ SPINPARK_ENTRY int spinpark_pthread_rwlock_init(pthread_rwlock_t* lock,
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_destroy(pthread_rwlock_t* lock) {
   record_new_life(lock);
-  return is_ours(lock) ? 0 : next_destroy(lock);
+  return is_ours(lock) ? 0 : next_rwlock_destroy(lock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_rdlock(pthread_rwlock_t* lock) {

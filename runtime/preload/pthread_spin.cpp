@@ -19,14 +19,15 @@ namespace {
 
 using spin_call = next_function<int(pthread_spinlock_t*)>;
 
-constinit next_function<int(pthread_spinlock_t*, int)> next_init{"pthread_spin_init"};
-constinit spin_call next_destroy{"pthread_spin_destroy"};
-constinit spin_call next_lock{"pthread_spin_lock"};
-constinit spin_call next_trylock{"pthread_spin_trylock"};
-constinit spin_call next_unlock{"pthread_spin_unlock"};
+constinit next_function<int(pthread_spinlock_t*, int)> next_spin_init{"pthread_spin_init"};
+constinit spin_call next_spin_destroy{"pthread_spin_destroy"};
+constinit spin_call next_spin_lock{"pthread_spin_lock"};
+constinit spin_call next_spin_trylock{"pthread_spin_trylock"};
+constinit spin_call next_spin_unlock{"pthread_spin_unlock"};
 
 [[gnu::constructor]] void resolve_spin_functions() {
-  resolve_all(next_init, next_destroy, next_lock, next_trylock, next_unlock);
+  resolve_all(next_spin_init, next_spin_destroy, next_spin_lock, next_spin_trylock,
+              next_spin_unlock);
 }
 
 constexpr nanoseconds first_pause = 200;
@@ -80,7 +81,7 @@ bool take(atomic<int>& lock) noexcept {
 using namespace spinpark::detail;
 
 SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int sharing) {
-  if (!libc_matches()) return next_init(lock, sharing);
+  if (!libc_matches()) return next_spin_init(lock, sharing);
   word(lock).store(spin_unlocked, std::memory_order_relaxed);
   record_init(lock, pthread_type::none);
   return 0;
@@ -88,7 +89,7 @@ SPINPARK_ENTRY int spinpark_pthread_spin_init(pthread_spinlock_t* lock, int shar
 
 SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* lock) {
   record_new_life(&word(lock));
-  return libc_matches() ? 0 : next_destroy(lock);
+  return libc_matches() ? 0 : next_spin_destroy(lock);
 }
 
 // The values being glibc's, these three can use its functions until libc has been checked.
@@ -96,7 +97,7 @@ SPINPARK_ENTRY int spinpark_pthread_spin_destroy(pthread_spinlock_t* lock) {
 SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinlock_t* lock) {
   return recorded_lock(lock, lock_mode::exclusive, [=] {
     if (!libc_has_matched()) [[unlikely]] {
-      return next_lock(lock);
+      return next_spin_lock(lock);
     }
     if (take(word(lock))) [[likely]] {
       return 0;
@@ -108,7 +109,7 @@ SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinl
 SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
   return recorded_lock(lock, lock_mode::exclusive, [=] {
     if (!libc_has_matched()) [[unlikely]] {
-      return next_trylock(lock);
+      return next_spin_trylock(lock);
     }
     return take(word(lock)) ? 0 : EBUSY;
   });
@@ -117,7 +118,7 @@ SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
 SPINPARK_ENTRY int spinpark_pthread_spin_unlock(pthread_spinlock_t* lock) {
   return recorded_unlock(lock, [=] {
     if (!libc_has_matched()) [[unlikely]] {
-      return next_unlock(lock);
+      return next_spin_unlock(lock);
     }
     word(lock).store(spin_unlocked, std::memory_order_release);
     return 0;

@@ -70,13 +70,13 @@ struct finished_wait {
   bool succeeded;
 };
 
-struct thread_state {
+struct waiting_state {
   std::array<sampler, 2> samplers;  // For events, and for contention.
   finished_wait deferred{};
   wait_note* spinning = nullptr;
 };
 
-[[gnu::tls_model("initial-exec")]] constinit thread_local thread_state self;
+[[gnu::tls_model("initial-exec")]] constinit thread_local waiting_state own_waits;
 
 wait_state& state_of(wait_note& note) noexcept {
   static_assert(sizeof(wait_state) <= sizeof note.recorder_state);
@@ -94,7 +94,7 @@ std::uintptr_t lock_address(const wait_note& note) noexcept {
 }
 bool has_holders(const wait_note& note) noexcept { return kind_of(note) <= lock_kind::spin_lock; }
 sampler& sampler_of(const wait_note& note) noexcept {
-  return self.samplers[is_contention(kind_of(note)) ? 1 : 0];
+  return own_waits.samplers[is_contention(kind_of(note)) ? 1 : 0];
 }
 
 // Counts each thread or fiber once for each lock.
@@ -279,8 +279,8 @@ std::uint64_t stop_blaming(wait_note& note, const finished_wait& wait, nanosecon
 
   // The mark sends the release down the path that enters the wait.
   if (succeeded && state.hidden_hold != 0 && note.fiber == 0 && length < longest_deferred &&
-      self.deferred.weight == 0) {
-    self.deferred = wait;
+      own_waits.deferred.weight == 0) {
+    own_waits.deferred = wait;
     std::uint64_t& word = state.thread->holds[state.hidden_hold - 1].lock;
     store(word, load(word) | live_hold::watched);
   } else {
@@ -316,7 +316,7 @@ void show_hold(wait_note& note) noexcept {
 
 void begin_wait(wait_note& note) noexcept {
   hide_hold(note);
-  if (kind_of(note) == lock_kind::spin_lock) self.spinning = &note;
+  if (kind_of(note) == lock_kind::spin_lock) own_waits.spinning = &note;
   if (!sampler_of(note).chooses(note.start)) return;
   find_records(note, /*is_waiting=*/true);
   enter_deferred_wait();
@@ -329,13 +329,13 @@ void will_park(wait_note& note) noexcept {
 }
 
 void will_yield() noexcept {
-  if (self.spinning != nullptr && now() - self.spinning->start >= long_wait) {
-    prolong(*self.spinning);
+  if (own_waits.spinning != nullptr && now() - own_waits.spinning->start >= long_wait) {
+    prolong(*own_waits.spinning);
   }
 }
 
 void end_wait(wait_note& note, bool succeeded, nanoseconds latest) noexcept {
-  if (self.spinning == &note) self.spinning = nullptr;
+  if (own_waits.spinning == &note) own_waits.spinning = nullptr;
   wait_state& state = state_of(note);
   // Before the hold is shown, or the live table would have the thread waiting for itself.
   if (std::exchange(state.is_live, false)) advance_sequence(*state.thread);
@@ -345,9 +345,9 @@ void end_wait(wait_note& note, bool succeeded, nanoseconds latest) noexcept {
 }
 
 void enter_deferred_wait() noexcept {
-  if (self.deferred.weight == 0) return;
-  const finished_wait wait = self.deferred;
-  self.deferred.weight = 0;
+  if (own_waits.deferred.weight == 0) return;
+  const finished_wait wait = own_waits.deferred;
+  own_waits.deferred.weight = 0;
   enter(wait);
 }
 

@@ -9,10 +9,10 @@ namespace {
 
 using engine::side;
 
-struct fixture {
-  explicit fixture(unsigned kind) { fields.__data.__flags = kind; }
+struct rwlock_fixture {
+  explicit rwlock_fixture(unsigned kind) { fields.__data.__flags = kind; }
 
-  ~fixture() {
+  ~rwlock_fixture() {
     check(lock.try_lock(side::writers) == 0, "the idle lock is not free");
     lock.unlock();
   }
@@ -35,7 +35,7 @@ unsigned either_preference() {
 
 SCENARIO(both_sides_queue_behind_a_writer) {
   const process world;
-  fixture shared(either_preference());
+  rwlock_fixture shared(either_preference());
   shared.lock.lock(side::writers);
   run([&] { shared.lock.unlock(); }, [&] { shared.use(side::readers); },
       [&] { shared.use(side::writers); });
@@ -43,7 +43,7 @@ SCENARIO(both_sides_queue_behind_a_writer) {
 
 SCENARIO(reader_reads_again_while_a_writer_waits, 3) {
   const process world;
-  fixture shared(PTHREAD_RWLOCK_PREFER_READER_NP);
+  rwlock_fixture shared(PTHREAD_RWLOCK_PREFER_READER_NP);
   shared.lock.lock(side::readers);
   run(
       [&] {
@@ -55,7 +55,7 @@ SCENARIO(reader_reads_again_while_a_writer_waits, 3) {
 
 SCENARIO(writer_times_out_as_the_last_reader_leaves) {
   const process world;
-  fixture shared(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
+  rwlock_fixture shared(PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
   const engine::deadline until{time_in(millisecond)};
   shared.lock.lock(side::readers);
   run([&] { shared.lock.unlock(); }, [&] { shared.use(side::writers, until); },
@@ -64,7 +64,7 @@ SCENARIO(writer_times_out_as_the_last_reader_leaves) {
 
 SCENARIO(reader_passes_a_stalled_writer) {
   const process world;
-  fixture shared(either_preference());
+  rwlock_fixture shared(either_preference());
   const auto& state =
       reinterpret_cast<engine::shared_state<engine::preload_table_link>&>(shared.fields);
   const auto is_not_holder = [&] { return !state.has(engine::shared_bit::writer); };
@@ -80,9 +80,9 @@ SCENARIO(reader_passes_a_stalled_writer) {
       [&] { shared.use(side::readers); });
 }
 
-SCENARIO(five_threads_mixed, -1, 40) {
+SCENARIO(five_threads_read_and_write, -1, 40) {
   const process world(any_below(2) == 0 ? process::spins::no : process::spins::yes);
-  fixture shared(any_below(3));
+  rwlock_fixture shared(any_below(3));
   const auto mixed = [&] {
     for (int round = 0; round < 2; ++round) {
       const side own = any_below(2) == 0 ? side::readers : side::writers;

@@ -13,12 +13,12 @@ using with_slots = engine::table_link<table<1>>;
 using without_slots = engine::table_link<table<100>>;
 
 template <class Link = with_slots>
-struct fixture {
+struct shared_fixture {
   // With slots, one read opens them.
-  fixture() { read(); }
+  shared_fixture() { read(); }
 
   // Only a writer ends the slots' epoch, and it can do so at once only if they are empty.
-  ~fixture() {
+  ~shared_fixture() {
     check(core.try_lock(), "the idle lock is not free");
     core.unlock();
     check(core.state().word().load() == 0 && core.queue().is_empty() &&
@@ -54,14 +54,14 @@ struct fixture {
 
 SCENARIO(slot_reader_races_a_writer, 4) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   check(lock.core.state().has(engine::shared_bit::open), "the slots did not open");
   run([&] { lock.read(); }, [&] { lock.write(); });
 }
 
 SCENARIO(slots_close_and_open_again, 3) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   run(
       [&] {
         lock.read();
@@ -76,7 +76,7 @@ SCENARIO(slots_close_and_open_again, 3) {
 template <class Link>
 void two_readers_and_a_writer() {
   const process world;
-  fixture<Link> lock;
+  shared_fixture<Link> lock;
   const auto read = [&] { lock.read(); };
   run([&] { lock.write(); }, read, read);
 }
@@ -86,7 +86,7 @@ SCENARIO(two_counted_readers_and_a_writer) { two_readers_and_a_writer<without_sl
 // Neither reader leaves until both are inside.
 SCENARIO(release_admits_every_queued_reader) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   atomic<int> inside;
   const auto read_together = [&] {
     lock.core.lock_shared();
@@ -100,7 +100,7 @@ SCENARIO(release_admits_every_queued_reader) {
 
 SCENARIO(writer_times_out_ahead_of_a_reader) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   const engine::wait_limit limit{{time_in(millisecond)}};
   const bool holder_stays = any_below(2) == 1;
   atomic<bool> has_read;
@@ -119,20 +119,20 @@ SCENARIO(writer_times_out_ahead_of_a_reader) {
 
 SCENARIO(read_hold_is_released_by_another_thread) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   lock.core.lock_shared();
   run([&] { lock.read(); }, [&] { lock.core.unlock_shared(); }, [&] { lock.write(); });
 }
 
 SCENARIO(upgrader_races_a_slot_reader, 3) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   run([&] { lock.read(); }, [&] { lock.read_then_upgrade(); });
 }
 
 SCENARIO(upgrader_reader_and_writer) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   run([&] { lock.read(); }, [&] { lock.read_then_upgrade(); }, [&] { lock.write(); });
 }
 
@@ -158,9 +158,9 @@ SCENARIO(writer_frees_the_lock_after_its_readers) {
 }
 
 // The writer may have reserved its turn, or closed the slots, when it stops.
-SCENARIO(reader_passes_a_stalled_writer) {
+SCENARIO(stalled_writer_is_passed_by_a_reader) {
   const process world;
-  fixture lock;
+  shared_fixture lock;
   const auto is_not_holder = [&] { return !lock.core.state().has(engine::shared_bit::writer); };
   allow_idling(promised_delay);
   lock.core.lock_shared();
@@ -174,9 +174,9 @@ SCENARIO(reader_passes_a_stalled_writer) {
       [&] { lock.read(); });
 }
 
-SCENARIO(five_threads_mixed, -1, 40) {
+SCENARIO(five_threads_in_every_mode, -1, 40) {
   const process world(any_below(2) == 0 ? process::spins::no : process::spins::yes);
-  fixture lock;
+  shared_fixture lock;
   const auto mixed = [&] {
     for (int round = 0; round < 2; ++round) {
       const engine::wait_limit soon{any_below(3) == 0 ? engine::deadline{time_in(millisecond)}

@@ -29,9 +29,11 @@ struct read_write_rules {
   }
 };
 
-struct fixture : spinpark::synchronizer<read_write_rules> {
-  explicit fixture(fairness order = fairness::bounded) : synchronizer(0, order) {}
-  ~fixture() { check(state() == 0 && !owner() && !has_waiters(), "the idle lock is not as new"); }
+struct custom_lock : spinpark::synchronizer<read_write_rules> {
+  explicit custom_lock(fairness order = fairness::bounded) : synchronizer(0, order) {}
+  ~custom_lock() {
+    check(state() == 0 && !owner() && !has_waiters(), "the idle lock is not as new");
+  }
 
   int write() {
     acquire();
@@ -58,7 +60,7 @@ struct fixture : spinpark::synchronizer<read_write_rules> {
 
 SCENARIO(two_writers_and_a_reader) {
   const process world;
-  fixture lock;
+  custom_lock lock;
   const auto write = [&] { lock.write(); };
   run([&] { lock.read(); }, write, write);
 }
@@ -66,7 +68,7 @@ SCENARIO(two_writers_and_a_reader) {
 // Neither reader leaves until both are inside.
 SCENARIO(shared_acquires_cascade) {
   const process world;
-  fixture lock(any_below(2) == 0 ? fairness::bounded : fairness::fifo);
+  custom_lock lock(any_below(2) == 0 ? fairness::bounded : fairness::fifo);
   atomic<int> inside;
   const auto read_together = [&] {
     lock.acquire_shared();
@@ -80,7 +82,7 @@ SCENARIO(shared_acquires_cascade) {
 
 SCENARIO(reader_proceeds_when_the_writer_ahead_times_out) {
   const process world;
-  fixture lock(fairness::fifo);
+  custom_lock lock(fairness::fifo);
   lock.acquire_shared();
   run([&] { lock.read(); }, [&] { lock.write_or_time_out(); }, [&] { lock.read(); });
   lock.release_shared();
@@ -89,8 +91,8 @@ SCENARIO(reader_proceeds_when_the_writer_ahead_times_out) {
 // The signal fixes the waiter's place in the queue, ahead of the signaller's next acquire.
 SCENARIO(signalled_waiter_keeps_its_place, 3) {
   const process world;
-  fixture lock(fairness::fifo);
-  fixture::condition changed(lock);
+  custom_lock lock(fairness::fifo);
+  custom_lock::condition changed(lock);
   int waiter_turn = 0;
   int signaller_turn = 0;
   run(
@@ -112,8 +114,8 @@ SCENARIO(signalled_waiter_keeps_its_place, 3) {
 
 SCENARIO(condition_timeout_races_a_broadcast) {
   const process world;
-  fixture lock;
-  freeable<fixture::condition> changed(std::ref(lock));
+  custom_lock lock;
+  freeable<custom_lock::condition> changed(std::ref(lock));
   plain<int> waiters;
   const auto wait_once = [&](bool is_timed) {
     lock.acquire();
@@ -137,11 +139,11 @@ SCENARIO(condition_timeout_races_a_broadcast) {
       });
 }
 
-SCENARIO(five_threads_mixed, -1, 20) {
+SCENARIO(five_threads_lock_and_wait, -1, 20) {
   const process world(any_below(2) == 0 ? spins::no : spins::yes);
   const fibers chosen(any_below(2) == 0 ? 0 : any_below(32));
-  fixture lock(static_cast<fairness>(any_below(3)));
-  fixture::condition changed(lock);
+  custom_lock lock(static_cast<fairness>(any_below(3)));
+  custom_lock::condition changed(lock);
   const auto mixed = [&] {
     for (int round = 0; round < 2; ++round) {
       switch (any_below(5)) {
@@ -162,7 +164,7 @@ SCENARIO(five_threads_mixed, -1, 20) {
 }
 
 // As wait_unless_stopped() does it. The real std::stop_token would block the machine.
-SCENARIO(stop_request_reaches_a_waiter_anywhere) {
+SCENARIO(stop_request_ends_a_wait_anywhere) {
   const process world;
   engine::wait_queue queue;
   engine::state_word word(0);
@@ -210,7 +212,7 @@ SCENARIO(semaphore_timeout_loses_no_permit) {
 SCENARIO(late_sleeper_meets_its_old_value) {
   const process world(spins::no, process::pool::unmapped);
   refuse_to_map_memory();
-  fixture lock;
+  custom_lock lock;
   atomic<bool> has_read;
   lock.acquire();
   run(
