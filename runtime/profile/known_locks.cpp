@@ -6,6 +6,7 @@
 #include "../preload/posix_rwlock.hpp"
 #include "modules.hpp"
 #include "stacks.hpp"
+#include "threads.hpp"
 
 namespace spinpark::detail::profile {
 namespace {
@@ -245,6 +246,7 @@ record_id record_of(known_lock& lock, const wait_note& note, record_id stack) no
 void note_init(const void* lock, pthread_type type) noexcept {
   decltype(known_lock::init_stack) frames{};
   unwind(frames);
+  end_all_holds(lock);
   set_view set(lock);
   set.edit([&] {
     set.remove();
@@ -253,6 +255,7 @@ void note_init(const void* lock, pthread_type type) noexcept {
 }
 
 void forget_lock(const void* lock) noexcept {
+  end_own_holds(lock);  // Constructors come here too, and cannot afford a search.
   set_view set(lock);
   if (set.find() != nullptr) set.edit([&] { set.remove(); });
 }

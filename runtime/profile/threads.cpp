@@ -131,6 +131,20 @@ void copy_holds(const thread_record& from, thread_record& to) noexcept {
   to.hold_count = holds_in(from);
 }
 
+void end_holds_in(thread_record* record, const void* lock) noexcept {
+  for (std::uint32_t index = record != nullptr ? holds_in(*record) : 0; index-- > 0;) {
+    std::uint64_t& word = record->holds[index].lock;
+    if (load(word) % live_hold::watched == reinterpret_cast<std::uintptr_t>(lock)) store(word, 0);
+  }
+}
+
+// In a child's fork handler that runs before ours, the records in the file are still the parent's.
+bool is_unrecorded_child() noexcept {
+  if (!self.is_forking) return false;
+  const auto* process = file.find<process_record>(file.process());
+  return process == nullptr || process->pid != getpid();
+}
+
 void end_fork() noexcept {
   if (self.copy_for_child != nullptr) {
     system_call(SYS_munmap, argument(self.copy_for_child), sizeof(thread_record));
@@ -190,5 +204,19 @@ void take_record_in_child() noexcept {
 }
 
 bool is_forking() noexcept { return self.is_forking; }
+
+void end_all_holds(const void* lock) noexcept {
+  end_holds_in(self.copy_for_child, lock);
+  if (is_unrecorded_child()) return;
+  search_holds(reinterpret_cast<std::uintptr_t>(lock), [](live_hold& hold, std::uint64_t word) {
+    replace(hold.lock, word, 0);
+    return false;
+  });
+}
+
+void end_own_holds(const void* lock) noexcept {
+  end_holds_in(self.copy_for_child, lock);
+  if (!is_unrecorded_child()) end_holds_in(self.is_forking ? self.set_aside : own_record, lock);
+}
 
 }  // namespace spinpark::detail::profile

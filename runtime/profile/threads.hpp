@@ -32,6 +32,11 @@ void take_record_back() noexcept;
 void take_record_in_child() noexcept;
 bool is_forking() noexcept;
 
+// A lock's holds end with its life. The first reads every record, and the second only this
+// thread's.
+void end_all_holds(const void* lock) noexcept;
+void end_own_holds(const void* lock) noexcept;
+
 inline std::uint32_t holds_in(const thread_record& record) noexcept {
   return std::min(load(record.hold_count), hold_capacity);
 }

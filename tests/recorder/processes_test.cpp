@@ -116,6 +116,18 @@ TEST_CASE("init gives a lock its init site and a new record") {
   CHECK(profile.locks()[1].waits.count == 2);
 }
 
+TEST_CASE("init in a fork handler ends the child's hold, and not the parent's") {
+  const recording profile(GUEST_PATH, "init-in-fork");
+  std::map<record_id, int> holds;
+  for (const thread_record& thread : profile.threads()) {
+    for (const live_hold& hold : std::span(thread.holds.data(), thread.hold_count)) {
+      if (hold.lock != 0) ++holds[thread.process];
+    }
+  }
+  CHECK(holds[1] == 2);
+  CHECK(holds[2] == 1);
+}
+
 TEST_CASE("a library loaded in another's place has its own module and unwind rules") {
   const recording profile(GUEST_PATH, "plugins");
   const auto waiters = profile.all<waiter_record>(table::waiters);

@@ -153,6 +153,25 @@ NAMED_FRAME void second_maker(std::mutex& lock) {
   pthread_mutex_init(lock.native_handle(), nullptr);
 }
 
+bool is_reset_in_child = false;
+
+// As a library's that starts first, this handler runs in the child before the recorder's.
+void add_early_handler() {
+  pthread_atfork(nullptr, nullptr, [] {
+    if (is_reset_in_child) first_maker(global_lock);
+  });
+}
+[[gnu::used, gnu::section(".preinit_array")]] void (*const run_first)() = add_early_handler;
+
+// Ends with the parent holding two locks, and the child one.
+void init_in_fork_handler() {
+  is_reset_in_child = true;
+  other_lock.lock();
+  global_lock.lock();
+  if (fork() == 0) _exit(0);
+  wait(nullptr);
+}
+
 void init_and_destroy() {
   const auto lock = std::make_unique<std::mutex>();
   first_maker(*lock);
@@ -247,6 +266,7 @@ int main(int count, char** arguments) {
                                                      {"many-locks", many_locks},
                                                      {"many-holds", many_holds},
                                                      {"init", init_and_destroy},
+                                                     {"init-in-fork", init_in_fork_handler},
                                                      {"plugins", plugins},
                                                      {"odd-frames", odd_frames},
                                                      {"own-stack", own_stack},
