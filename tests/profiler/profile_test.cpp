@@ -146,6 +146,22 @@ TEST_CASE_FIXTURE(workspace, "a child that outlives the program goes on recordin
   expect_json(".locks[0].waits", "10");
 }
 
+TEST_CASE_FIXTURE(workspace, "a child that has yet to record when the program ends finds room") {
+  expect(with_await + R"(mkfifo go; ./spinpark profile ./subject late-child >out 2>text
+                         : >go; await '^[0-9]' out; grep -c 'left running' text)",
+         "1\n");
+  expect_json(".locks[0].waits", "10");
+}
+
+TEST_CASE_FIXTURE(workspace, "an orphan that has ended, or the command's own child, is not left") {
+  // The orphan is gone from /proc only once it has been reaped.
+  expect(R"(mkfifo go; script parent '#!/bin/sh' 'orphan=$(true & echo $!)' \
+                         'while [ -e /proc/$orphan ]; do sleep 0.02; done'
+            (cat go & exec ./spinpark profile ./parent 2>text); : >go
+            grep -c 'left running' text || find spinpark.profile -size -1000k)",
+         "0\nspinpark.profile\n");
+}
+
 TEST_CASE_FIXTURE(workspace, "the program keeps its streams, descriptors and signal settings") {
   expect("echo text | ./spinpark profile cat", "text\n", "No lock was contended");
   expect(R"(show='ls /proc/$$/fd; grep ^Sig[BI] /proc/self/status'; trap '' HUP CHLD
@@ -199,9 +215,11 @@ TEST_CASE_FIXTURE(workspace, "deadlocks are reported while the program runs, and
   prepare(with_await + R"(
       start() { ./spinpark profile -o $1 "${@:2}" >$1.out 2>$1.live & }
       for name in hold timed churn; do start $name ./subject $name; await ready $name.out; done
-      for name in cycle self exited queued; do start $name ./subject $name; done
-      start linked ./linked_subject
-      for name in cycle self exited queued linked; do await '^      in ' $name.live; done
+      for name in cycle self exited queued in-exit; do start $name ./subject $name; done
+      start linked ./linked_subject; start init-held ./subject init-held cycle
+      for name in cycle self exited queued in-exit linked init-held; do
+        await '^      in ' $name.live
+      done
       ./spinpark report cycle >cycle.running; ./spinpark report churn >churn.running
       for name in *.live; do cp $name ${name%live}early; done
       for name in *.live; do
@@ -211,6 +229,7 @@ TEST_CASE_FIXTURE(workspace, "deadlocks are reported while the program runs, and
   expect("grep -l Deadlock hold.live timed.live churn.live churn.running || true", "");
   expect("./spinpark report timed | grep -c 'with a time limit'", "1\n");
   expect("grep -c Deadlock cycle.early", "1\n");
+  expect("./spinpark report -f json in-exit | jq '.lost_ns >= 75e7'", "true\n");
 
   // Each is told as it happens, and again from the file of the killed program.
   for (const bool is_live : {true, false}) {
@@ -226,6 +245,8 @@ TEST_CASE_FIXTURE(workspace, "deadlocks are reported while the program runs, and
                 " waits for bank::" + lock + "\n      in bank::transfer " + at("transfer_to"));
     }
     CHECK_HAS(told("self"), "a lock that it holds itself");
+    CHECK_HAS(told("in-exit"), "a lock that it holds itself");
+    CHECK_HAS(told("init-held"), "3 threads wait for each other");
     CHECK_HAS(told("exited"), "exited holding bank::ledger");
     CHECK_HAS(told("exited"), at("abandon"));
     CHECK_HAS(told("queued"), "2 threads wait for each other");

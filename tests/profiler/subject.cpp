@@ -134,6 +134,15 @@ void children() {
   }
 }
 
+// _Fork runs no handlers, so this child has no record until the test opens the pipe named go.
+void late_child() {
+  if (_Fork() != 0) return;
+  alarm(50);
+  close(open("go", O_RDONLY | O_CLOEXEC));
+  execl("/proc/self/exe", "subject", "ten", nullptr);
+  std::abort();
+}
+
 void announce() {
   std::puts("ready");
   std::fflush(stdout);
@@ -165,6 +174,24 @@ void self_deadlock() {
   std::latch alone(1);
   announce();
   transfer(ledger, ledger, alone);
+}
+
+// exit() flushes streams after every library's destructors, the recorder's among them.
+void deadlock_in_exit() {
+  cookie_io_functions_t stream{};
+  stream.write = [](void* /*cookie*/, const char* /*text*/, std::size_t /*size*/) -> ssize_t {
+    self_deadlock();
+    return 0;
+  };
+  std::fputc('x', fopencookie(nullptr, "w", stream));
+}
+
+// Before the cycle, one of its locks is left held by this thread and one by another.
+void initialize_held_locks() {
+  ledger.lock();
+  std::jthread([] { vault.lock(); }).join();
+  open_account(ledger);
+  open_account(vault);
 }
 
 void exited_owner() {
@@ -230,9 +257,12 @@ int main(int argc, char** argv) {
       {"kinds", every_kind},
       {"plugin", plugin},
       {"children", children},
+      {"late-child", late_child},
       {"hold", long_hold},
       {"cycle", cycle},
       {"self", self_deadlock},
+      {"in-exit", deadlock_in_exit},
+      {"init-held", initialize_held_locks},
       {"exited", exited_owner},
       {"queued", reader_behind_writer},
       {"timed", timed_cycle},

@@ -119,7 +119,9 @@ void new_profile::record(const observation& seen) const {
   const std::uint64_t now = clock_now();
   write(offsetof(header, end), now);
   for (const auto& [id, process] : seen.processes) {
-    if (process.end != 0 || !seen.has_vanished(id)) continue;
+    // One that has outlived its `end` is still inside exit().
+    const bool is_due = process.end != 0 ? seen.running.contains(id) : seen.has_vanished(id);
+    if (!is_due) continue;
     write(record_offset(seen.header, format::table::processes, id) +
               offsetof(format::process_record, end),
           now);

@@ -1,10 +1,13 @@
 #include "observation.hpp"
 
 #include <fcntl.h>
+#include <glob.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
 #include <array>
 #include <csignal>
 #include <cstdlib>
+#include <span>
 #include <utility>
 
 #include "cli/text.hpp"
@@ -17,6 +20,7 @@ constexpr std::uint64_t second = 1'000'000'000;
 struct task_status {
   bool is_zombie;
   bool is_dying;
+  pid_t parent;
   std::uint64_t threads;
   std::uint64_t start;  // On CLOCK_BOOTTIME.
 };
@@ -39,7 +43,8 @@ std::optional<task_status> read_status(int pid, int tid) {
   constexpr std::uint64_t exiting_or_signalled = 0x404;  // The kernel's PF_EXITING and PF_SIGNALED.
   const bool is_dying =
       (number(9) & exiting_or_signalled) != 0 || (number(31) >> (SIGKILL - 1) & 1) != 0;
-  return task_status{fields[0] == "Z" || fields[0] == "X", is_dying, number(20), number(22) * tick};
+  return task_status{fields[0] == "Z" || fields[0] == "X", is_dying, static_cast<pid_t>(number(4)),
+                     number(20), number(22) * tick};
 }
 
 bool has_ended(int pid, int tid) {
@@ -62,12 +67,26 @@ bool is_watched(const format::header& header) {
          clock_now() - std::max(header.start, header.end) < 5 * second;
 }
 
-bool is_running(const format::process_record& process, const format::header& header) {
+// Whether the clocks stand as they did at the start, which they would not on another machine.
+bool has_our_clocks(const format::header& header) {
+  const std::uint64_t expected = header.start_realtime + (clock_now() - header.start);
+  const std::uint64_t actual = clock_now(CLOCK_REALTIME);
+  return std::max(expected, actual) - std::min(expected, actual) < second;
+}
+
+// exit() sets `end` before other libraries' destructors run and streams are flushed, and a process
+// can hang in those. It is worth asking /proc about one that still holds or waits for something.
+bool is_running(const format::process_record& process, bool uses_locks,
+                const format::header& header) {
+  if (process.end != 0 &&
+      !(uses_locks && is_visible(process) && (is_watched(header) || has_our_clocks(header)))) {
+    return false;
+  }
   const std::uint64_t since_boot = clock_now(CLOCK_BOOTTIME);
   const std::uint64_t now = clock_now();
   const bool has_rebooted = process.start > now || clock_now(CLOCK_REALTIME) - since_boot >
                                                        header.start_realtime + 60 * second;
-  if (process.end != 0 || has_rebooted) return false;
+  if (has_rebooted) return false;
   if (!is_visible(process)) return is_watched(header);
   // A first thread that has left before the others stays as a zombie. A process that started after
   // the record has only been given the same id.
@@ -112,8 +131,10 @@ observation::observation(const profile_file& file)
     if (earlier != 0 && processes.at(earlier).end == 0) processes.at(earlier).end = process.start;
     end = std::max({end, process.start, process.end});
   }
-  for (const auto& [id, process] : processes) {
-    if (is_running(process, header)) running.insert(id);
+  std::set<record_id> lock_users;
+  for (const auto& [id, thread] : threads) lock_users.insert(thread.process);
+  for (const auto& [identity, id] : latest) {
+    if (is_running(processes.at(id), lock_users.contains(id), header)) running.insert(id);
   }
   find_exits(*this);
 
@@ -134,8 +155,25 @@ bool observation::has_vanished(record_id process) const {
 
 std::uint64_t observation::time_waited(const thread_state& waiter) const {
   const std::uint64_t process_end = processes.at(waiter.process).end;
-  const std::uint64_t until = process_end != 0 ? process_end : end;
+  const std::uint64_t until =
+      process_end != 0 && !running.contains(waiter.process) ? process_end : end;
   return until - std::min(until, waiter.wait->start);
+}
+
+std::set<pid_t> own_children() {
+  std::set<pid_t> children;
+  if (siginfo_t any{}; waitid(P_ALL, 0, &any, WEXITED | WNOHANG | WNOWAIT) != 0) return children;
+  // Not every kernel has /proc/PID/task/TID/children.
+  glob_t folders{};
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread.
+  glob("/proc/[0-9]*", GLOB_NOSORT, nullptr, &folders);
+  for (const char* folder : std::span(folders.gl_pathv, folders.gl_pathc)) {
+    const pid_t pid = std::stoi(std::string(cli::file_name(folder)));
+    const std::optional<task_status> task = read_status(pid, pid);
+    if (task && task->parent == getpid()) children.insert(pid);
+  }
+  globfree(&folders);
+  return children;
 }
 
 }  // namespace spinpark::profiler

@@ -1,6 +1,7 @@
 // A profile's activity, checked against the processes that this machine is running.
 #pragma once
 
+#include <sys/types.h>
 #include <set>
 
 #include "profile_file.hpp"
@@ -23,5 +24,8 @@ struct observation : activity {
   std::set<record_id> running;
   std::uint64_t end = 0;  // Now if anything runs, or else the last moment that the file knows of.
 };
+
+// This process's children, those that have ended and are yet to be reaped included.
+std::set<pid_t> own_children();
 
 }  // namespace spinpark::profiler

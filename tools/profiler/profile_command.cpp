@@ -1,4 +1,5 @@
 // spinpark profile: runs the program, watches it for deadlocks, and reports when it ends.
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <cstdio>
 #include <thread>
@@ -70,6 +71,32 @@ class deadlock_watch {
   records<thread_state> told_;
 };
 
+// The program and all that it starts. A process has no record for a moment after it starts, so the
+// file cannot say whether any is left. The kernel can, once it makes the orphans our children.
+class descendants {
+ public:
+  descendants() : strangers_(own_children()) { prctl(PR_SET_CHILD_SUBREAPER, 1); }
+
+  // Collects the children that have ended. Returns the status of `wanted`, if it is among them.
+  std::optional<int> reap(pid_t wanted = 0) {
+    std::optional<int> found;
+    int status = 0;
+    for (pid_t child = 0; (child = waitpid(-1, &status, WNOHANG)) > 0;) {
+      strangers_.erase(child);
+      if (child == wanted) found = status;
+    }
+    return found;
+  }
+
+  bool is_any_left() {
+    reap();
+    return !std::ranges::includes(strangers_, own_children());
+  }
+
+ private:
+  std::set<pid_t> strangers_;  // Started before the exec of this command, as for `2> >(tee log)`.
+};
+
 // The terminal signals the whole foreground group, but hangs up on the session's leader alone.
 bool has_missed_program(const siginfo_t& signal, pid_t program) {
   if (signal.si_signo == 0 || signal.si_signo == SIGCHLD || signal.si_signo == SIGPIPE)
@@ -79,11 +106,12 @@ bool has_missed_program(const siginfo_t& signal, pid_t program) {
 }
 
 // Returns the program's status from wait().
-int watch(pid_t program, const cli::signal_queue& signals, new_profile& output, symbolizer& names) {
+int watch(pid_t program, descendants& family, const cli::signal_queue& signals, new_profile& output,
+          symbolizer& names) {
   deadlock_watch deadlocks;
   bool is_readable = true;
-  int status = 0;
-  while (waitpid(program, &status, WNOHANG) == 0) {
+  while (true) {
+    if (const std::optional<int> status = family.reap(program)) return *status;
     try {
       if (is_readable) {
         const observation seen(output.file());
@@ -98,26 +126,26 @@ int watch(pid_t program, const cli::signal_queue& signals, new_profile& output, 
     const siginfo_t signal = signals.next(poll_period);
     if (has_missed_program(signal, program)) kill(program, signal.si_signo);
   }
-  return status;
 }
 
-void conclude(int status, new_profile& output, const std::string& name, symbolizer& names) {
+void conclude(int status, descendants& family, new_profile& output, const std::string& name,
+              symbolizer& names) {
   output.record_end(status);
-  observation seen(output.file());
-  if (!seen.running.empty()) {
-    std::this_thread::sleep_for(poll_period);  // Ctrl-C may be ending the children too.
-    seen = observation(output.file());
-  }
+  // Ctrl-C may be ending the children too.
+  if (family.is_any_left()) std::this_thread::sleep_for(poll_period);
+  const bool has_descendants = family.is_any_left();  // First: if none is left, the file is final.
+  const observation seen(output.file());
+  const bool is_in_use = has_descendants || !seen.running.empty();
   if (seen.processes.empty()) {
     cli::warn("no process loaded the recorder, so no profile was written");
     return;
   }
   output.keep();
   output.record(seen);
-  if (seen.running.empty()) output.shrink();
+  if (!is_in_use) output.shrink();
   say('\n' + to_text(make_report(output.file(), names)) + "\nSaved as " + name + ".\n");
-  if (!seen.running.empty()) {
-    say("Processes that the program left running still record there; see 'spinpark report'.\n");
+  if (is_in_use) {
+    say("Processes that the program left running may still record there; see 'spinpark report'.\n");
   }
 }
 
@@ -133,12 +161,13 @@ int profile(const cli::command_line& program, cli::environment_changes settings,
                                     SIGUSR1, SIGUSR2, SIGALRM, SIGPIPE};
     new_profile output(path, cli::joined(program, " "));
     plan.environment[format::path_variable] = output.absolute_path();
+    descendants family;
     const pid_t child = cli::start_child(plan, signals);
     output.record_start(child);
     symbolizer names;
-    status = watch(child, signals, output, names);
+    status = watch(child, family, signals, output, names);
     try {
-      conclude(status, output, cli::printable(path), names);
+      conclude(status, family, output, cli::printable(path), names);
     } catch (const std::exception& error) {
       cli::warn(std::string("no report: ") + error.what());
     }
