@@ -20,7 +20,8 @@ function(soak_copy copy type original)
   target_include_directories(${copy} PUBLIC $<TARGET_PROPERTY:${original},INCLUDE_DIRECTORIES>)
   target_compile_definitions(${copy} PRIVATE $<TARGET_PROPERTY:${original},COMPILE_DEFINITIONS>)
   target_compile_options(${copy} PRIVATE $<TARGET_PROPERTY:${original},COMPILE_OPTIONS>)
-  set_target_properties(${copy} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+  set_target_properties(${copy} PROPERTIES
+    UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 EXPORT_COMPILE_COMMANDS OFF)
   soak_use_seam(${copy})
 endfunction()
 
@@ -34,12 +35,18 @@ set_target_properties(soak_preload soak_probe PROPERTIES
   CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON POSITION_INDEPENDENT_CODE ON)
 
 add_executable(soak
-  actor.cpp fiber_scenes.cpp linked_scenes.cpp main.cpp plan.cpp posix_scenes.cpp round.cpp)
+  actor.cpp fiber_scenes.cpp linked_scenes.cpp main.cpp plan.cpp posix_scenes.cpp queue_report.cpp
+  round.cpp)
 soak_use_seam(soak)
 target_link_libraries(soak PRIVATE ${CMAKE_DL_LIBS})
 target_compile_definitions(soak PRIVATE
   SOAK_PROGRAM="$<TARGET_FILE:soak>" SOAK_PRELOAD="$<TARGET_FILE:soak_preload>")
 add_dependencies(soak soak_preload)
+
+spinpark_add_test(soak_hang_test SOURCES hang_test.cpp)
+target_compile_options(soak_hang_test PRIVATE -O0 -U_FORTIFY_SOURCE)
+target_compile_definitions(soak_hang_test PRIVATE SOAK_PROGRAM="$<TARGET_FILE:soak>")
+add_dependencies(soak_hang_test soak)
 
 if(NOT TARGET spinpark_sched)
   return()
@@ -52,6 +59,5 @@ else()
   find_package(Boost REQUIRED CONFIG COMPONENTS context)
   soak_copy(soak_sched OBJECT spinpark_sched)
   target_link_libraries(soak_sched PUBLIC $<TARGET_PROPERTY:spinpark_sched,LINK_LIBRARIES>)
-  set_target_properties(soak_sched PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
   target_link_libraries(soak PRIVATE soak_sched)
 endif()

@@ -88,6 +88,8 @@ void maybe_delay() {
 
 bool returns_spuriously() { return strikes(rates.spurious_return, fault::spurious_return); }
 
+bool wake_up_is_lost() noexcept { return rates.loses_wake_ups; }
+
 bool timer_may_fire(const void* word, std::int64_t nanoseconds_left) {
   const timers allowed = allowed_timers.load(relaxed);
   return allowed == timers::all ||

@@ -31,6 +31,7 @@ struct fault_rates {
   int spurious_return = 0;
   int failed_mapping = 0;
   timers allowed = timers::all;
+  bool loses_wake_ups = false;  // All of them. No lock survives it, so no seed chooses it.
 };
 
 enum class fault {
@@ -57,6 +58,7 @@ void nap(std::chrono::nanoseconds length);
 
 void maybe_delay();
 bool returns_spuriously();
+bool wake_up_is_lost() noexcept;
 bool timer_may_fire(const void* word, std::int64_t nanoseconds_left);
 bool mapping_fails() noexcept;
 void note_mapping(const void* memory, std::size_t bytes) noexcept;

@@ -18,7 +18,10 @@ constexpr const char* usage =
     "usage: tools/check soak MINUTES [--seed N | --repeat N]\n"
     "  MINUTES     a number above zero, such as 30 or 0.5; or `each`, for one round a scene\n"
     "  --seed N    begin with round N, not a random one\n"
-    "  --repeat N  play only round N, again and again\n";
+    "  --repeat N  play only round N, again and again\n"
+    "   or: tools/check soak hang SCENE\n"
+    "  loses every wake-up in a scene whose waiters sleep, such as fair_mutex, to show the "
+    "report\n";
 
 template <class Number>
 std::optional<Number> parse(std::string_view text) {
@@ -43,22 +46,23 @@ void confine(const cpu_set_t& allowed, const plan& round) {
 test::outcome run_in_child(const plan& round) {
   std::vector<std::string> environment{std::string("SPINPARK_POLICY=") + round.policy};
   if (round.has(trait::preloaded)) environment.emplace_back("LD_PRELOAD=" SOAK_PRELOAD);
-  return test::run({.arguments = {SOAK_PROGRAM, "--round", std::to_string(round.seed)},
+  const char* mode = round.faults.loses_wake_ups ? "--hanging-round" : "--round";
+  return test::run({.arguments = {SOAK_PROGRAM, mode, std::to_string(round.seed)},
                     .environment = std::move(environment),
                     .limit = std::chrono::minutes(5)});
 }
 
-int soak_for(std::chrono::duration<double> length, std::size_t least_rounds, std::uint64_t seed,
+int soak_for(std::chrono::duration<double> length, std::size_t least_rounds, plan round,
              bool repeats) {
   cpu_set_t allowed{};
   sched_getaffinity(0, sizeof allowed, &allowed);
-  std::cout << "soak: from seed " << seed << std::endl;
+  std::cout << "soak: from seed " << round.seed << std::endl;
   std::array<std::uint64_t, round_figures.size()> sums{};
   std::size_t rounds = 0;
   int most_threads = 0;
   const auto start = std::chrono::steady_clock::now();
   for (; rounds < least_rounds || std::chrono::steady_clock::now() - start < length; ++rounds) {
-    const plan round(repeats ? seed : seed++);
+    if (rounds > 0 && !repeats) round = plan(round.seed + 1);
     confine(allowed, round);
     const test::outcome ended = run_in_child(round);
     if (ended.status != 0) {
@@ -86,9 +90,17 @@ int soak_for(std::chrono::duration<double> length, std::size_t least_rounds, std
 int run(const std::vector<std::string_view>& arguments) {
   const std::size_t count = arguments.size();
   const auto seed = count > 1 ? parse<std::uint64_t>(arguments.back()) : std::random_device()();
-  if (count == 2 && arguments[0] == "--round" && seed) {
-    play_round(plan(*seed));
+  if (count == 2 && (arguments[0] == "--round" || arguments[0] == "--hanging-round") && seed) {
+    plan round(*seed);
+    round.faults.loses_wake_ups = arguments[0] == "--hanging-round";
+    play_round(round);
     return 0;
+  }
+  if (count == 2 && arguments[0] == "hang") {
+    const auto round = plan_a_hang(arguments[1], std::random_device()());
+    if (round) return soak_for(std::chrono::seconds(20), 1, *round, /*repeats=*/true);
+    std::cerr << "soak: no scene whose waiters sleep is named '" << arguments[1] << "'\n";
+    return 2;
   }
   const bool plays_each = count > 0 && arguments[0] == "each";
   const double minutes = count > 0 ? parse<double>(arguments[0]).value_or(0) : 0;
@@ -99,7 +111,7 @@ int run(const std::vector<std::string_view>& arguments) {
     return 2;
   }
   return soak_for(std::chrono::duration<double>(minutes * 60), plays_each ? scene_count() : 1,
-                  *seed, repeats);
+                  plan(*seed), repeats);
 }
 
 }  // namespace

@@ -65,6 +65,25 @@ plan::plan(std::uint64_t round_seed) : seed(round_seed), type(all_scenes()[seed 
   }
 }
 
+std::optional<plan> plan_a_hang(std::string_view scene_name, std::uint64_t seed) {
+  const auto is_wanted = [&](const scene_type& type) {
+    return type.name == scene_name && (type.traits & trait::spins) == 0;
+  };
+  if (std::ranges::none_of(all_scenes(), is_wanted)) return std::nullopt;
+  for (;; ++seed) {
+    plan round(seed);
+    const bool contends =
+        round.actors == 16 && round.fibers == 0 && round.steps > 4 && round.dawdle_rate == 2;
+    const bool sleeps_soundly =
+        round.faults.allowed != timers::all && !round.signals && round.faults.spurious_return == 0;
+    if (is_wanted(round.type) && contends && sleeps_soundly && round.faults.failed_mapping == 0 &&
+        round.fork_rate == 0) {
+      round.faults.loses_wake_ups = true;
+      return round;
+    }
+  }
+}
+
 std::string plan::description() const {
   constexpr std::array timer_names{"all", "not on nodes", "none"};
   std::ostringstream text;
@@ -76,6 +95,7 @@ std::string plan::description() const {
   if (signals) text << ", signals";
   if (cancels) text << ", cancellation";
   if (fork_rate != 0) text << ", forks";
+  if (faults.loses_wake_ups) text << ", wake-ups lost on purpose";
   text << "; timers: " << timer_names.at(static_cast<std::size_t>(faults.allowed))
        << "; one in: delay " << faults.delay << ", favoured place " << faults.favoured_places
        << ", stall " << faults.stall << ", spurious return " << faults.spurious_return

@@ -3,7 +3,9 @@
 
 #include <array>
 #include <cstdint>
+#include <optional>
 #include <string>
+#include <string_view>
 
 #include "scene.hpp"
 
@@ -34,6 +36,10 @@ struct plan {
   bool cancels = false;
   fault_rates faults;
 };
+
+// The first round from `seed` on in which several threads contend for the named scene's lock, and
+// only a wake-up ends a sleep. It has all its wake-ups lost.
+std::optional<plan> plan_a_hang(std::string_view scene_name, std::uint64_t seed);
 
 // Plays the round in this process. On success it prints one line of `round_figures` counts.
 void play_round(const plan& round);

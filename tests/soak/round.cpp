@@ -1,19 +1,23 @@
 // One round: a conductor runs bursts of a scene, while the main thread sends signals and watches
 // for a hang. Both wait only on glibc's barriers and on naps, which are not under test.
 #include <pthread.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 #include <csignal>
 #include <cstdio>
 #include <cstring>
 #include <fstream>
 #include <thread>
-#include <utility>
 
 #include <spinpark/detail/clh_queue.hpp>
 #include <spinpark/detail/statistics.hpp>
 
 #include "fiber_stage.hpp"
 #include "plan.hpp"
+#include "queue_report.hpp"
+
+// ThreadSanitizer's, if it is there.
+extern "C" [[gnu::weak]] void AnnotateIgnoreReadsBegin(const char* file, int line);
 
 namespace soak {
 namespace {
@@ -23,12 +27,34 @@ using namespace std::chrono_literals;
 using steady = std::chrono::steady_clock;
 
 constexpr auto round_length = 120ms;
-constexpr auto longest_standstill = 20s;
 
-template <class Visit>
-void for_each_node_in_use(Visit visit) {
+std::vector<seen_node> nodes_in_use() {
+  std::vector<seen_node> nodes;
   for (engine::node_pool* pool : {&engine::process_nodes, &engine::spin_nodes, preload_nodes}) {
-    if (pool != nullptr) pool->for_each_in_use(visit);
+    if (pool == nullptr) continue;
+    // A spin lock's node is left either released or abandoned.
+    const std::uint32_t left = pool == &engine::spin_nodes ? 0b11 : engine::node_bit::gone;
+    pool->for_each_in_use([&](const engine::wait_node& node) {
+      nodes.push_back({&node, (node.state.load(relaxed) & left) != 0});
+    });
+  }
+  return nodes;
+}
+
+// What the kernel says that a thread is doing. A fiber has no thread of its own.
+void print_activity(pid_t thread) {
+  std::string call = thread == 0 ? "a fiber, or not yet started" : "unknown";
+  if (thread != 0) {
+    std::getline(std::ifstream("/proc/self/task/" + std::to_string(thread) + "/syscall"), call);
+  }
+  long number = 0;
+  std::uintptr_t word = 0;
+  unsigned expected = 0;
+  if (std::sscanf(call.c_str(), "%ld %lx %*x %x", &number, &word, &expected) == 3 &&
+      number == SYS_futex) {
+    std::fprintf(stderr, "asleep on %#lx, which was %#x\n", word, expected);
+  } else {
+    std::fprintf(stderr, "%s\n", call.c_str());
   }
 }
 
@@ -79,20 +105,16 @@ class performance {
       for_each_word(bytes, [](std::uintptr_t word) { std::fprintf(stderr, " %lx", word); });
       std::fputc('\n', stderr);
     }
-    for_each_node_in_use([](const engine::wait_node& node) {
-      std::fprintf(stderr, "queue %p: node %p behind %p, state %#x, waiter %lx\n", node.home.load(),
-                   static_cast<const void*>(&node), static_cast<void*>(node.previous.load()),
-                   node.state.load(), node.waiter_id.load());
-    });
+    std::map<std::uintptr_t, std::size_t> actors;
+    for (std::size_t index = 0; index < places_.size(); ++index) {
+      actors[places_[index].waiter.load(relaxed)] = index;
+    }
+    print_queues(nodes_in_use(), actors);
     for (std::size_t index = 0; index < places_.size(); ++index) {
       const place& at = places_[index];
       if (at.step.load(relaxed) == plan_.steps) continue;
-      std::string call = "no thread of its own";
-      if (const pid_t thread = at.thread.load(relaxed)) {
-        std::getline(std::ifstream("/proc/self/task/" + std::to_string(thread) + "/syscall"), call);
-      }
-      std::fprintf(stderr, "actor %zu, waiter %lx, step %d: %s\n", index, at.waiter.load(relaxed),
-                   at.step.load(relaxed), call.c_str());
+      std::fprintf(stderr, "actor %zu, step %d: ", index, at.step.load(relaxed));
+      print_activity(at.thread.load(relaxed));
     }
   }
 
@@ -172,7 +194,7 @@ class performance {
   }
 
   void check_idle() {
-    for_each_node_in_use([](const auto& /*node*/) { fail("a node is still in use"); });
+    require(nodes_in_use().empty(), "a node is still in use");
     for (const auto& bytes : scene_->locks) {
       for_each_word(bytes, [](std::uintptr_t word) {
         require(!is_in_wait_node(word), "an idle lock points to a node");
@@ -191,19 +213,24 @@ class performance {
   void watch() {
     random choices(plan_.seed + 1);
     std::uint64_t steps_seen = 0;
-    auto last_change = steady::now();
+    steady::duration standstill{};
+    const auto longest_standstill = plan_.faults.loses_wake_ups ? 1s : 20s;
     bool timers_are_back = plan_.faults.allowed == timers::all;
     while (!is_over_.load(relaxed)) {
+      const auto before = steady::now();
       nap(plan_.signals ? 200us : 2ms);
-      if (std::exchange(steps_seen, steps_.load(relaxed)) != steps_seen) {
-        last_change = steady::now();
+      // Time in which the whole process was stopped or starved is no sign of a hang.
+      standstill += std::min<steady::duration>(steady::now() - before, 100ms);
+      if (const std::uint64_t steps = steps_.load(relaxed); steps != steps_seen) {
+        steps_seen = steps;
+        standstill = {};
         if (!plan_.signals) continue;
         const bool stalls = plan_.faults.stall != 0 && choices.one_in(50);
         record(stalls ? fault::stall : fault::signal);
         send(stalls ? SIGUSR2 : SIGUSR1, places_[choices.next() % places_.size()]);
-      } else if (steady::now() - last_change > longest_standstill) {
+      } else if (standstill > longest_standstill) {
         fail("the actors hang");
-      } else if (!timers_are_back && waiters_passed() != 0) {
+      } else if (!timers_are_back && !plan_.faults.loses_wake_ups && waiters_passed() != 0) {
         // A slow waiter can still be taken for a stalled one, and may then rely on its timer.
         timers_are_back = true;
         allow_all_timers();
@@ -241,6 +268,8 @@ void fail(const char* what) {
   static std::atomic<bool> has_failed{false};
   while (has_failed.exchange(true)) nap(1s);
   std::fprintf(stderr, "%s\n", what);
+  // The report races with the actors, and a race would end the process before it is printed.
+  if (AnnotateIgnoreReadsBegin != nullptr) AnnotateIgnoreReadsBegin(__FILE__, __LINE__);
   if (running != nullptr) running->describe();
   std::abort();
 }

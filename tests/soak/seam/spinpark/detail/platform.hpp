@@ -68,7 +68,7 @@ sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds 
 
 [[gnu::always_inline]] inline int futex_wake(const void* word, int count) noexcept {
   soak::maybe_delay();
-  return machine::futex_wake(word, count);
+  return soak::wake_up_is_lost() ? 1 : machine::futex_wake(word, count);
 }
 
 [[gnu::always_inline]] inline bool futex_requeue(const atomic<std::uint32_t>& from,
