@@ -23,3 +23,16 @@ find_package(Threads REQUIRED)
 
 set(only_on_demand "")
 set(as_system_headers "")
+
+# Compiles a target's sources as one unit, since most of a file's time goes on the headers and
+# templates that it shares with the others. Not for code whose speed matters: it changes inlining.
+function(spinpark_compile_as_one target)
+  set_target_properties(${target} PROPERTIES
+    UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 EXPORT_COMPILE_COMMANDS OFF)
+  # Never built: it keeps each source's flags in compile_commands.json, for clang-tidy and editors.
+  get_target_property(sources ${target} SOURCES)
+  add_library(${target}_sources OBJECT EXCLUDE_FROM_ALL ${sources})
+  foreach(property IN ITEMS INCLUDE_DIRECTORIES COMPILE_DEFINITIONS COMPILE_OPTIONS)
+    set_property(TARGET ${target}_sources PROPERTY ${property} $<TARGET_PROPERTY:${target},${property}>)
+  endforeach()
+endfunction()

@@ -8,9 +8,13 @@ endif()
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/bin)
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/lib)
 
+# doctest's macros are slow to optimize and to describe, and CI's time goes mostly on compiling.
+set(quick_to_compile $<$<CONFIG:RelWithDebInfo>:-O1 -g1>)
+
 add_library(test_support STATIC support/main.cpp)
 target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_compile_definitions(test_support PUBLIC DOCTEST_CONFIG_SUPER_FAST_ASSERTS)
+target_compile_options(test_support PRIVATE $<$<CONFIG:RelWithDebInfo>:-Og -g1>)
 target_link_libraries(test_support PUBLIC doctest::doctest Threads::Threads)
 
 # spinpark_add_test(NAME SOURCES file... [LIBRARIES target...]): a doctest program, run by CTest.
@@ -18,8 +22,7 @@ function(spinpark_add_test name)
   cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "SOURCES;LIBRARIES")
   add_executable(${name} ${arg_SOURCES})
   target_link_libraries(${name} PRIVATE test_support ${arg_LIBRARIES})
-  # doctest's macros are slow to optimize and to describe, and CI's time goes mostly on compiling.
-  target_compile_options(${name} PRIVATE $<$<CONFIG:RelWithDebInfo>:-O1 -g1>)
+  target_compile_options(${name} PRIVATE ${quick_to_compile})
   add_test(NAME ${name} COMMAND ${name})
 endfunction()
 

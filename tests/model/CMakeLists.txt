@@ -24,6 +24,7 @@ if(TARGET spinpark_sched)
     ${PROJECT_SOURCE_DIR}/sched/include ${PROJECT_SOURCE_DIR}/sched/src)
   target_link_libraries(model_check PRIVATE Boost::context)
 endif()
+spinpark_compile_as_one(model_check)
 # The time goes in the machine, so optimizing the scenarios only slows the build.
 target_compile_options(model_check PRIVATE -Og)
 target_link_libraries(model_check PRIVATE model_runner)

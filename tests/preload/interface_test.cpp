@@ -185,7 +185,7 @@ void compare_timed_forms(const timespec& deadline, std::initializer_list<clockid
   }
 }
 
-constexpr time_t latest = std::numeric_limits<time_t>::max();
+constexpr time_t latest_time = std::numeric_limits<time_t>::max();
 
 }  // namespace
 
@@ -201,15 +201,15 @@ TEST_CASE("past, negative, huge and malformed deadlines give glibc's results") {
   for (const timespec deadline : {timespec{0, 0},
                                   {0, 999'999'999},
                                   {-1, 0},
-                                  {-latest - 1, 0},
+                                  {-latest_time - 1, 0},
                                   {0, 1'000'000'000},
                                   {0, -1},
                                   {-1, 1'000'000'000},
-                                  {latest, 1L << 32}}) {
+                                  {latest_time, 1L << 32}}) {
     compare_timed_forms(deadline, {CLOCK_MONOTONIC});
   }
   compare_with_glibc("timedlock, for ever", lock_would_not_block, [](auto& api, auto* mutex) {
-    const timespec deadline{latest, 999'999'999};
+    const timespec deadline{latest_time, 999'999'999};
     return api.timedlock(mutex, &deadline);
   });
 }

@@ -188,9 +188,9 @@ TEST_CASE("a fiber woken on to a busy worker is stolen") {
   on_parallel_pools([](sched::scheduler& pool) {
     spinpark::binary_semaphore turn(0);
     std::atomic<int> taken{0};
-    constexpr int rounds = 10;
+    constexpr int turns = 10;
     run_mixed(pool, 2, 0, [&](int index) {
-      for (int round = 1; round <= rounds; ++round) {
+      for (int round = 1; round <= turns; ++round) {
         if (index == 0) {
           turn.acquire();
           ++taken;
@@ -202,7 +202,7 @@ TEST_CASE("a fiber woken on to a busy worker is stolen") {
         }
       }
     });
-    CHECK(taken == rounds);
+    CHECK(taken == turns);
   });
 }
 

@@ -37,6 +37,7 @@ set_target_properties(soak_preload soak_probe PROPERTIES
 add_executable(soak
   actor.cpp fiber_scenes.cpp linked_scenes.cpp main.cpp plan.cpp posix_scenes.cpp queue_report.cpp
   round.cpp)
+spinpark_compile_as_one(soak)
 soak_use_seam(soak)
 target_link_libraries(soak PRIVATE ${CMAKE_DL_LIBS})
 target_compile_definitions(soak PRIVATE

@@ -5,5 +5,6 @@ set_target_properties(spin_locks_hidden PROPERTIES
 
 spinpark_add_test(spin_locks_test SOURCES common_test.cpp queue_test.cpp
   LIBRARIES spinpark_locks spin_locks_hidden)
+spinpark_compile_as_one(spin_locks_test)
 # The misuse checks are under test, and each case is compiled for nine locks.
 target_compile_options(spin_locks_test PRIVATE -UNDEBUG -O1 -g1)

@@ -18,6 +18,9 @@ target_link_libraries(spinpark-bench PRIVATE
   ${NSYNC_LIBRARY} Threads::Threads)
 add_dependencies(spinpark-bench spinpark-preload)
 
+# Line tables are enough for a profile. The rest takes long to write, and changes no code.
+target_compile_options(spinpark-bench PRIVATE $<$<CONFIG:RelWithDebInfo>:-g1>)
+
 # These measure nothing, and optimizing their libraries' templates would double the build time.
 set_source_files_properties(
   chart.cpp json.cpp main.cpp report.cpp programs/process.cpp programs/stage.cpp programs/suite.cpp

@@ -3,6 +3,7 @@ find_package(CLI11 REQUIRED)
 # Starting a program under the preload, for every subcommand that does so.
 add_library(spinpark_launch STATIC
   child.cpp elf_file.cpp launch.cpp obstacle.cpp preload.cpp program.cpp)
+spinpark_compile_as_one(spinpark_launch)
 target_include_directories(spinpark_launch PUBLIC .. ${PROJECT_SOURCE_DIR}/runtime)
 cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_LIBDIR BASE_DIRECTORY ${CMAKE_INSTALL_FULL_BINDIR}
            OUTPUT_VARIABLE installed_library_folder)
@@ -10,6 +11,7 @@ target_compile_definitions(spinpark_launch PRIVATE
                            SPINPARK_INSTALLED_LIBRARY_FOLDER="${installed_library_folder}")
 
 add_library(spinpark_compare STATIC compare.cpp verdict.cpp)
+spinpark_compile_as_one(spinpark_compare)
 target_link_libraries(spinpark_compare PUBLIC spinpark_launch)
 
 add_executable(spinpark-cli main.cpp)

@@ -11,6 +11,7 @@ add_library(spinpark_profiler STATIC
   debug_info.cpp frame.cpp json_writer.cpp namer.cpp new_profile.cpp observation.cpp
   profile_command.cpp profile_file.cpp report.cpp report_command.cpp stack_writers.cpp
   symbolizer.cpp text_writer.cpp top_command.cpp wait_graph.cpp)
+spinpark_compile_as_one(spinpark_profiler)
 target_include_directories(spinpark_profiler PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 target_link_libraries(spinpark_profiler
   PUBLIC spinpark_launch PRIVATE ${LIBDW_LIBRARY} nlohmann_json::nlohmann_json ZLIB::ZLIB)

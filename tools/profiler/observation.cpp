@@ -15,7 +15,7 @@
 namespace spinpark::profiler {
 namespace {
 
-constexpr std::uint64_t second = 1'000'000'000;
+constexpr std::uint64_t one_second = 1'000'000'000;
 
 struct task_status {
   bool is_zombie;
@@ -38,7 +38,7 @@ std::optional<task_status> read_status(int pid, int tid) {
   const auto number = [&](std::size_t field) -> std::uint64_t {
     return std::strtoull(fields[field - 3].c_str(), nullptr, 10);
   };
-  const auto tick = second / static_cast<std::uint64_t>(sysconf(_SC_CLK_TCK));
+  const auto tick = one_second / static_cast<std::uint64_t>(sysconf(_SC_CLK_TCK));
   // When a process ends, each thread is sent SIGKILL before any is gone.
   constexpr std::uint64_t exiting_or_signalled = 0x404;  // The kernel's PF_EXITING and PF_SIGNALED.
   const bool is_dying =
@@ -64,14 +64,14 @@ bool is_visible(const format::process_record& process) {
 // The command that watches a program keeps `end` fresh.
 bool is_watched(const format::header& header) {
   return header.state == format::run_state::running &&
-         clock_now() - std::max(header.start, header.end) < 5 * second;
+         clock_now() - std::max(header.start, header.end) < 5 * one_second;
 }
 
 // Whether the clocks stand as they did at the start, which they would not on another machine.
 bool has_our_clocks(const format::header& header) {
   const std::uint64_t expected = header.start_realtime + (clock_now() - header.start);
   const std::uint64_t actual = clock_now(CLOCK_REALTIME);
-  return std::max(expected, actual) - std::min(expected, actual) < second;
+  return std::max(expected, actual) - std::min(expected, actual) < one_second;
 }
 
 // exit() sets `end` before other libraries' destructors run and streams are flushed, and a process
@@ -85,14 +85,14 @@ bool is_running(const format::process_record& process, bool uses_locks,
   const std::uint64_t since_boot = clock_now(CLOCK_BOOTTIME);
   const std::uint64_t now = clock_now();
   const bool has_rebooted = process.start > now || clock_now(CLOCK_REALTIME) - since_boot >
-                                                       header.start_realtime + 60 * second;
+                                                       header.start_realtime + 60 * one_second;
   if (has_rebooted) return false;
   if (!is_visible(process)) return is_watched(header);
   // A first thread that has left before the others stays as a zombie. A process that started after
   // the record has only been given the same id.
   const std::optional<task_status> first = read_status(process.pid, process.pid);
   return first && (!first->is_zombie || first->threads > 1) &&
-         first->start <= process.start + (since_boot - now) + second / 10;
+         first->start <= process.start + (since_boot - now) + one_second / 10;
 }
 
 // Marks the threads that have exited, among those that hold what another waits for. A waiter that

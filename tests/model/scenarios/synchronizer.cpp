@@ -190,9 +190,9 @@ SCENARIO(stop_request_ends_a_wait_anywhere) {
 SCENARIO(two_releases_race_two_acquires) {
   const process world;
   spinpark::counting_semaphore<> permits(0);
-  const auto acquire = [&] { permits.acquire(); };
-  const auto release = [&] { permits.release(); };
-  run(release, release, acquire, acquire);
+  const auto take = [&] { permits.acquire(); };
+  const auto give = [&] { permits.release(); };
+  run(give, give, take, take);
   check(!permits.try_acquire(), "a permit was made from nothing");
 }
 
