@@ -99,12 +99,12 @@ sampler& sampler_of(const wait_note& note) noexcept {
 
 // Counts each thread or fiber once for each lock.
 void count_thread(record_id lock, std::uint64_t who) noexcept {
-  constexpr unsigned set_bits = 18;
+  constexpr unsigned slot_bits = 18;
   constexpr std::size_t longest_probe = 32;
-  static constinit std::array<std::uint64_t, 1U << set_bits> counted{};
+  static constinit std::array<std::uint64_t, 1U << slot_bits> counted{};
   const std::uint64_t key = mix(mix(0, lock), who) | 1;
   for (std::size_t probe = 0; probe < longest_probe; ++probe) {
-    std::uint64_t& slot = counted[((key >> (64 - set_bits)) + probe) % counted.size()];
+    std::uint64_t& slot = counted[((key >> (64 - slot_bits)) + probe) % counted.size()];
     if (load(slot) == key) return;
     if (load(slot) == 0 && replace(slot, 0, key)) {
       add(file.find<lock_record>(lock)->threads, 1);

@@ -1,11 +1,12 @@
 # shellcheck shell=bash disable=SC2154  # tools/check sources common.sh, then this file.
 # lint [FILE...]          clang-format, clang-tidy, shellcheck and mypy, on every file by default
 
-# Largest first, so that the parallel clang-tidy runs end together.
+# Largest first, so that the parallel clang-tidy runs end together. A build folder has no cache
+# while it is first being configured.
 project_files() {
   find "$root" -mindepth 1 \( -name .git -o -name '.*cache' -o -name __pycache__ -o \
-    \( -type d -exec test -e '{}/CMakeCache.txt' \; \) \) -prune -o -type f -printf '%s %p\0' |
-    sort -zrn | cut -zd ' ' -f 2-
+    -type d \( -name build -o -name 'build-*' -o -exec test -e '{}/CMakeCache.txt' \; \) \) \
+    -prune -o -type f -printf '%s %p\0' | sort -zrn | cut -zd ' ' -f 2-
 }
 
 files=("$@")
@@ -25,18 +26,24 @@ for file in "${files[@]}"; do
 done
 
 need_packages "${lint_packages[@]}" ${python:+mypy}
-configure default
+with_folder_locked default configure default
 cd "$root" || exit
 
-# tidy_as_one FILE...: the others are included ahead of the first, and compiled with its flags.
-tidy_as_one() {
-  local file others=()
-  for file in "${@:2}"; do others+=(--extra-arg=-include "--extra-arg=$file"); done
-  # A name in one file shadows nothing in another. The build checks each file for that.
-  (($# == 1)) || others+=(--extra-arg=-Wno-shadow)
+run_tidy() {
   clang-tidy -p build --quiet --extra-arg=-Wno-unknown-warning-option \
-    --extra-arg=-Wno-ignored-optimization-argument "${others[@]}" "$1" 2>&1
+    --extra-arg=-Wno-ignored-optimization-argument "$@" 2>&1
 }
+
+# tidy_as_one FILE...: their text, end to end, stands in for the first one's. Including the others
+# would not do: some checks look only at the main file, and one forbids including a source.
+tidy_as_one() (
+  scratch=$(mktemp -d)
+  trap 'rm -r "$scratch"' EXIT
+  cat "$@" >"$scratch/unit"
+  jq -n --arg name "$1" --arg unit "$scratch/unit" '{version: 0, "use-external-names": false,
+    roots: [{type: "file", name: $name, "external-contents": $unit}]}' >"$scratch/overlay"
+  run_tidy --vfsoverlay="$scratch/overlay" "$1"
+)
 
 # tidy_group 'FILE<tab>FILE...'. Most of clang-tidy's time goes on the standard headers, so a group
 # is first tried as one unit. That also fails if two files' private names clash, so only a run on
@@ -45,15 +52,19 @@ tidy_as_one() {
 tidy_group() {
   local group file output status=0
   IFS=$'\t' read -ra group <<<"$1"
-  if ((${#group[@]} > 1)) && tidy_as_one "${group[@]}" >/dev/null; then return; fi
+  if ((${#group[@]} > 1)); then
+    output=$(tidy_as_one "${group[@]}") && return
+    echo "checking ${group[0]%/*} file by file, which is slower; as one unit it has"
+    grep -m 1 -o 'error: .*' <<<"$output"
+  fi
   for file in "${group[@]}"; do
-    output=$(tidy_as_one "$file") && continue
+    output=$(run_tidy "$file") && continue
     grep -v ' generated\.$' <<<"$output"
     status=1
   done
   return "$status"
 }
-export -f tidy_as_one tidy_group
+export -f run_tidy tidy_as_one tidy_group
 
 # Prints the files in groups of one folder and one command line, the largest group first.
 group_by_flags() {

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Installing packages and building, for tools/try and tools/check. All of it reports on stderr and
-# leaves stdin, stdout and the working directory to the caller.
+# Installing packages and building, for tools/try, tools/check and CI. All of it reports on stderr
+# and leaves stdin, stdout and the working directory to the caller.
 
 root=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
 # shellcheck source=tools/scripts/packages.sh
@@ -65,17 +65,25 @@ configure() {
   cmake -S "$root" --preset "$1" --log-level=WARNING </dev/null >/dev/null
 }
 
-# build PRESET [TARGET...]
-build() {
-  local preset=$1 folder
-  shift
-  folder=$(build_folder "$preset")
+# with_folder_locked PRESET COMMAND...: `tools/try a | tools/try b`, or the lint beside a build, would
+# otherwise run CMake twice at once in one folder.
+with_folder_locked() {
+  local folder
+  folder=$(build_folder "$1")
   mkdir -p "$folder"
   (
     exec 9<"$folder"
-    flock 9 # `tools/try a | tools/try b` would otherwise run two builds in one folder.
-    configure "$preset"
-    cmake --build "$folder" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(nproc)}" \
-      --target "${@:-all}" </dev/null >&2 9<&-
+    flock 9
+    "${@:2}" 9<&-
   )
 }
+
+configure_and_build() {
+  configure "$1"
+  local targets=("${@:2}")
+  cmake --build "$(build_folder "$1")" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-$(nproc)}" \
+    --target "${targets[@]:-all}" </dev/null >&2
+}
+
+# build PRESET [TARGET...]
+build() { with_folder_locked "$1" configure_and_build "$@"; }
