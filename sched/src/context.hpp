@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 #include "circle.hpp"
 
@@ -42,6 +43,9 @@ struct alignas(64) context {
   local_value* locals = nullptr;
   shutdown_link* shutdown = nullptr;
   unsigned direct_calls = 0;  // I/O calls that it has made itself.
+  // What its descriptors turned out to be, a bit for each number modulo 64. Only guesses.
+  std::uint64_t pipes = 0;
+  std::uint64_t non_sockets = 0;
 
   const void* stack_bottom = nullptr;
   std::size_t stack_size = 0;

@@ -1,9 +1,13 @@
 #include "direct_io.hpp"
 
 #include <fcntl.h>
+#include <pthread.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
+#include <termios.h>
+#include <memory>
 #include <mutex>
 
 #include <spinpark/detail/mutex_word.hpp>
@@ -16,10 +20,16 @@ int call(long number, const io_request& request, long a = 0, long b = 0, long c 
   return static_cast<int>(system_call(number, request.descriptor, a, b, c, d, e));
 }
 
-// For calls with no flag of their own against blocking. The lock keeps one fiber from restoring
-// the mode under another.
+// Keeps one fiber from restoring a descriptor's mode under another.
+constinit brief_lock changing_mode;
+
+// The holder is not in a fork's child.
+[[gnu::constructor]] void free_lock_in_fork_children() noexcept {
+  pthread_atfork(nullptr, nullptr, [] { std::construct_at(&changing_mode); });
+}
+
+// For calls with no flag of their own against blocking.
 int call_in_nonblocking_mode(const io_request& request) noexcept {
-  static constinit brief_lock changing_mode;
   const std::lock_guard held(changing_mode);
   const int mode = call(SYS_fcntl, request, F_GETFL);
   if (mode < 0) return mode;
@@ -38,16 +48,34 @@ int transfer_without_blocking(long vectored_call, const io_request& request) noe
   return result == -EOPNOTSUPP || result == -ENOSYS ? call_in_nonblocking_mode(request) : result;
 }
 
-}  // namespace
-
-bool is_on_storage(const io_request& request) noexcept {
-  if (request.operation == io_operation::fsync) return true;
-  if (request.operation != io_operation::read && request.operation != io_operation::write) {
-    return false;
+// fstat() can wait for a network file system's server, so it serves only where statx() is refused.
+mode_t type_of(int descriptor) noexcept {
+  struct statx cached {};
+  if (system_call(SYS_statx, descriptor, argument(""), AT_EMPTY_PATH | AT_STATX_DONT_SYNC,
+                  STATX_TYPE, argument(&cached)) == 0) {
+    return cached.stx_mode & S_IFMT;
   }
   struct stat status {};
-  return call(SYS_fstat, request, argument(&status)) == 0 &&
-         (S_ISREG(status.st_mode) || S_ISBLK(status.st_mode));
+  system_call(SYS_fstat, descriptor, argument(&status));
+  return status.st_mode & S_IFMT;
+}
+
+}  // namespace
+
+file_kind kind_of(int descriptor) noexcept {
+  switch (type_of(descriptor)) {
+    case S_IFSOCK: return file_kind::socket;
+    case S_IFIFO: return file_kind::pipe;
+    case S_IFREG:
+    case S_IFBLK: return file_kind::storage;
+    case S_IFCHR: return file_kind::character_device;
+    default: return file_kind::other;
+  }
+}
+
+bool is_terminal(int descriptor) noexcept {
+  termios settings{};
+  return system_call(SYS_ioctl, descriptor, TCGETS, argument(&settings)) == 0;
 }
 
 int call_plainly(const io_request& request) noexcept {
@@ -69,7 +97,12 @@ int call_without_blocking(const io_request& request) noexcept {
     case io_operation::recv: return call(SYS_recvfrom, request, data, request.size, flags);
     case io_operation::send: return call(SYS_sendto, request, data, request.size, flags);
     case io_operation::read: return transfer_without_blocking(SYS_preadv2, request);
-    case io_operation::write: return transfer_without_blocking(SYS_pwritev2, request);
+    case io_operation::write:
+      // A vectored write of nothing never reaches the file, so it would send no empty datagram.
+      if (request.size == 0 && kind_of(request.descriptor) == file_kind::socket) {
+        return call(SYS_sendto, request, data, 0, flags);
+      }
+      return transfer_without_blocking(SYS_pwritev2, request);
     default: return call_in_nonblocking_mode(request);
   }
 }

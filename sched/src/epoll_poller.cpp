@@ -17,6 +17,7 @@ namespace spinpark::detail::fibers {
 namespace {
 
 // Events name a descriptor, not a request, so one that arrives late is only a spurious wake-up.
+// It can even be about an earlier file of that number, which a duplicate has kept open.
 // Interest is one-shot, so a descriptor needs no unregistering when its fiber moves or closes it.
 class epoll_poller final : public poller {
  public:
@@ -147,7 +148,7 @@ class epoll_poller final : public poller {
 
 }  // namespace
 
-std::unique_ptr<poller> make_epoll_poller(const futex_word& rest) {
+std::unique_ptr<poller> make_epoll_poller(const futex_word& rest, bool /*is_shared*/) {
   return std::make_unique<epoll_poller>(rest);
 }
 

@@ -3,6 +3,7 @@
 
 #include <poll.h>
 #include <algorithm>
+#include <memory>
 #include <stdexcept>
 
 #include <spinpark/sched/blocking.hpp>
@@ -72,10 +73,7 @@ class io_call {
   int connect(const sockaddr* address, socklen_t length) {
     for (;;) {
       const int result = perform(io_operation::connect, address, length, 0);
-      if (result == -EINPROGRESS || result == -EALREADY) {
-        const int readiness = await_ready(POLLOUT);
-        return readiness < 0 ? readiness : -socket_option(SO_ERROR);
-      }
+      if (result == -EINPROGRESS || result == -EALREADY) return await_connection();
       if (result != -EAGAIN) return result;
       // A local listener's backlog is full, and no event says when it has room.
       sleep(until_.within(millisecond), stop_);
@@ -101,17 +99,72 @@ class io_call {
     return until_.has_passed() ? -ETIMEDOUT : 0;
   }
 
+  // A wake-up may be spurious, and SO_ERROR is also zero while the attempt goes on.
+  int await_connection() {
+    for (;;) {
+      if (const int readiness = await_ready(POLLOUT); readiness < 0) return readiness;
+      pollfd ended{descriptor_, POLLOUT, 0};
+      if (poll_now(&ended, 1) > 0) {
+        return (ended.revents & POLLNVAL) != 0 ? -EBADF : -socket_option(SO_ERROR);
+      }
+      if (const int reason = reason_to_end()) return reason;
+    }
+  }
+
   int attempt(io_request& request) {
-    if (self_->host->team().backend() == sched::io_backend::io_uring) return hand_over(request);
-    if (is_on_storage(request)) return call_on_storage(request);
+    const bool takes_any_file =
+        request.operation == io_operation::read || request.operation == io_operation::write;
+    if (self_->host->team().backend() == sched::io_backend::io_uring) {
+      return takes_any_file ? transfer_with_ring(request) : hand_over(request);
+    }
+    if (request.operation == io_operation::fsync ||
+        (takes_any_file && kind_of(descriptor_) == file_kind::storage)) {
+      return call_on_thread(request);
+    }
     // A descriptor that is always ready must not let one fiber keep its worker.
     constexpr unsigned calls_per_turn = 16;
     if (++self_->direct_calls % calls_per_turn == 0) sched::yield();
     return call_without_blocking(request);
   }
 
+  // Storage needs read(2) and write(2) themselves: the ring does not lock a file's position, and
+  // with O_DIRECT does not even advance it. Asking each time what a descriptor is would undo the
+  // ring's batching, and an old answer may be about a file since closed. So the fiber guesses, in
+  // ways that transfer nothing if it is wrong, and asks only then.
+  int transfer_with_ring(io_request& request) {
+    const std::uint64_t bit = std::uint64_t{1} << (static_cast<unsigned>(descriptor_) % 64);
+    if (const int result = transfer_by_guess(request, bit); result != wrong_guess) return result;
+
+    const file_kind kind = kind_of(descriptor_);
+    self_->pipes = (self_->pipes & ~bit) | (kind == file_kind::pipe ? bit : 0);
+    self_->non_sockets = (self_->non_sockets & ~bit) | (kind != file_kind::socket ? bit : 0);
+    if (kind == file_kind::storage) return call_on_thread(request);
+    // The ring would write on the worker's thread, and wait there for room for all of it.
+    if (kind == file_kind::character_device && request.operation == io_operation::write &&
+        is_terminal(descriptor_)) {
+      const int readiness = await_ready(POLLOUT);
+      return readiness < 0 ? readiness : call_on_thread(request);
+    }
+    return hand_over(request);
+  }
+
+  int transfer_by_guess(const io_request& wanted, std::uint64_t bit) {
+    io_request request{wanted.operation, descriptor_, wanted.data, wanted.size};
+    if ((self_->pipes & bit) != 0) {
+      request.expects_pipe = true;
+    } else if ((self_->non_sockets & bit) == 0 && wanted.size != 0) {
+      // Unlike a read, a recv of nothing would wait, and use up a datagram.
+      const bool is_input = wanted.operation == io_operation::read;
+      request.operation = is_input ? io_operation::recv : io_operation::send;
+      request.flags = is_input ? 0 : MSG_NOSIGNAL;
+    } else {
+      return wrong_guess;
+    }
+    return hand_over(request);
+  }
+
   // The limit can still end a call that had to queue for a thread, but not one that has begun.
-  int call_on_storage(const io_request& request) {
+  int call_on_thread(const io_request& request) {
     const bool was_in_time = !until_.has_passed();
     return sched::run_blocking([&] {
       const int reason = was_in_time ? reason_to_end() : 0;
@@ -124,12 +177,20 @@ class io_call {
     return hand_over(request);
   }
 
+  int hand_over(io_request& request) {
+    for (bool is_urgent = false;; is_urgent = true) {
+      if (const int result = carry_out(request, is_urgent); result != handed_back) return result;
+      std::construct_at(&request.state);
+    }
+  }
+
   // Returns only when the poller has completed the request, even if the limit comes first. A
   // transfer that wins that race is reported, so no data is lost.
-  int hand_over(io_request& request) {
+  int carry_out(io_request& request, bool is_urgent) {
     constexpr nanoseconds cancel_again_after = 10 * millisecond;
     poller& carrier = self_->host->io();  // It keeps the request, wherever the fiber moves.
     carrier.start(request);
+    if (is_urgent) carrier.poll();  // Or a run of busy workers could hand it back for ever.
     if (request.state.await(event_word::done, until_, stop_)) return request.result;
     do {
       carrier.cancel(request);

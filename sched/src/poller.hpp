@@ -1,9 +1,11 @@
 // A worker's link to the kernel: it carries I/O requests, and it is what the worker sleeps in.
 #pragma once
 
+#include <poll.h>
 #include <unistd.h>
 #include <atomic>
 #include <cstdint>
+#include <limits>
 #include <memory>
 #include <system_error>
 
@@ -15,6 +17,11 @@ namespace spinpark::detail::fibers {
 
 enum class io_operation { await_ready, read, write, recv, send, accept, connect, fsync };
 
+// What the kernel says to a recv or send on anything but a socket.
+inline constexpr int wrong_guess = -ENOTSOCK;
+// Not the kernel's: the request was never made, and the fiber must start it where it now runs.
+inline constexpr int handed_back = std::numeric_limits<int>::min();
+
 // Lives on the stack of a fiber, which stays until `state` is done.
 struct io_request {
   io_operation operation;
@@ -22,6 +29,9 @@ struct io_request {
   void* data = nullptr;
   std::uint32_t size = 0;
   int flags = 0;  // For await_ready, the poll events.
+  // A read or write on what is only believed to be a pipe. If it could be a regular file, it is not
+  // made, and ends in `wrong_guess`.
+  bool expects_pipe = false;
 
   int result = 0;  // The kernel's: a negated error number on failure.
   event_word state{};
@@ -69,8 +79,16 @@ class poller {
 };
 
 // Both throw std::system_error if the kernel refuses. The epoll one takes only await_ready.
-std::unique_ptr<poller> make_ring_poller(const futex_word& rest);
-std::unique_ptr<poller> make_epoll_poller(const futex_word& rest);
+// `is_shared` says that there are other workers.
+std::unique_ptr<poller> make_ring_poller(const futex_word& rest, bool is_shared);
+std::unique_ptr<poller> make_epoll_poller(const futex_word& rest, bool is_shared);
+
+// poll(2) without waiting. Returns the kernel's result.
+inline long poll_now(pollfd* descriptors, std::size_t count) noexcept {
+  timespec no_time{};
+  return system_call(SYS_ppoll, argument(descriptors), static_cast<long>(count),
+                     argument(&no_time));
+}
 
 // One of a poller's own descriptors.
 class owned_descriptor {

@@ -1,16 +1,26 @@
 // The io_uring back end. Wake-ups arrive as completions too, so one sleep waits for everything.
+//
+// The kernel finishes a request on the thread that submitted it, as "task work", and a cooperative
+// ring leaves that until the thread next enters the kernel. So only a ring's owner submits
+// requests: a sleeping owner then depends on nobody else. A worker that tends a stuck owner hands
+// back what was not yet submitted, and interrupts the owner if it has task work.
 #include <liburing.h>
+#include <linux/membarrier.h>
 #include <poll.h>
 #include <algorithm>
+#include <array>
 #include <cstdio>
 #include <cstdlib>
 #include <mutex>
 #include <optional>
+#include <span>
+#include <utility>
 
 #include <spinpark/detail/mutex_word.hpp>
 
 #include "doorbell.hpp"
 #include "poller.hpp"
+#include "worker.hpp"
 
 namespace spinpark::detail::fibers {
 namespace {
@@ -27,11 +37,43 @@ constexpr unsigned enter_no_iowait = 1U << 7;
 constexpr std::uint64_t ignored_tag = 0;
 constexpr std::uint64_t wake_tag = 1;
 
+// Small, since rings count against RLIMIT_MEMLOCK. Neither bounds the requests in flight: the
+// kernel keeps the completions that do not fit.
+constexpr unsigned submission_slots = 128;
+constexpr unsigned completion_slots = 1024;
+
+// Any other failure means that the ring was closed or forbidden with fibers' buffers still in it,
+// or that the kernel has lost a completion (EBADR, reported once), whose fiber would wait for ever.
+void check_entered(long result) noexcept {
+  if (result >= 0 || result == -ETIME || result == -EINTR || result == -EAGAIN ||
+      result == -EBUSY || result == -ENOMEM) {
+    return;
+  }
+  std::fprintf(stderr, "spinpark: io_uring_enter failed with error %ld\n", -result);
+  std::abort();
+}
+
+bool allow_interrupts() noexcept {
+  return system_call(SYS_membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED) == 0;
+}
+
+// Unlike a signal, the barrier needs no handler and fails no system call. It reaches every running
+// thread of the process, so it is rationed. Returns whether it was made.
+bool interrupt_running_threads() noexcept {
+  constexpr nanoseconds least_gap = 200 * microsecond;
+  static constinit std::atomic<nanoseconds> last{0};
+  const nanoseconds time = now();
+  nanoseconds seen = last.load();
+  return time - seen >= least_gap && last.compare_exchange_strong(seen, time) &&
+         system_call(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED) == 0;
+}
+
 class ring {
  public:
-  ring() {
+  explicit ring(bool is_shared) {
     // Cooperative task work spares a busy worker an interrupt for each completion. Linux 5.19.
-    int result = set_up(IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG);
+    const bool cooperates = !is_shared || allow_interrupts();
+    int result = set_up(cooperates ? IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG : 0);
     if (result == -EINVAL) result = set_up(0);
     if (result < 0) {
       throw std::system_error(-result, std::generic_category(), "spinpark::sched: io_uring_setup");
@@ -42,12 +84,21 @@ class ring {
       throw std::system_error(ENOSYS, std::generic_category(),
                               "spinpark::sched: io_uring needs Linux 5.11");
     }
+    // A sandbox can allow the one call and refuse the other.
+    if (result = io_uring_get_events(&ring_); result < 0) {
+      io_uring_queue_exit(&ring_);
+      throw std::system_error(-result, std::generic_category(), "spinpark::sched: io_uring_enter");
+    }
   }
   ring(const ring&) = delete;
   ring& operator=(const ring&) = delete;
   ~ring() { io_uring_queue_exit(&ring_); }
 
   io_uring* get() noexcept { return &ring_; }
+
+  [[nodiscard]] bool has_task_work() const noexcept {
+    return (IO_URING_READ_ONCE(*ring_.sq.kflags) & IORING_SQ_TASKRUN) != 0;
+  }
 
   bool offers(int operation) noexcept {
     io_uring_probe* probe = io_uring_get_probe_ring(&ring_);
@@ -57,11 +108,6 @@ class ring {
   }
 
  private:
-  // Small, since rings count against RLIMIT_MEMLOCK. Neither bounds the requests in flight: the
-  // kernel keeps the completions that do not fit.
-  static constexpr unsigned submission_slots = 128;
-  static constexpr unsigned completion_slots = 1024;
-
   int set_up(unsigned flags) noexcept {
     io_uring_params parameters{};
     parameters.flags = flags | IORING_SETUP_CQSIZE;
@@ -73,6 +119,7 @@ class ring {
 };
 
 void describe(io_uring_sqe* entry, io_request& request) noexcept {
+  // The ring does not lock a file's position, so io.cpp keeps regular files out of it.
   constexpr auto current_position = static_cast<std::uint64_t>(-1);
   const int descriptor = request.descriptor;
   switch (request.operation) {
@@ -104,7 +151,7 @@ void describe(io_uring_sqe* entry, io_request& request) noexcept {
 
 class ring_poller final : public poller {
  public:
-  explicit ring_poller(const futex_word& rest) : rest_(rest) {
+  ring_poller(const futex_word& rest, bool is_shared) : rest_(rest), ring_(is_shared) {
     if (!ring_.offers(operation_futex_wait)) bell_.emplace();
   }
 
@@ -114,8 +161,10 @@ class ring_poller final : public poller {
 
   void start(io_request& request) override {
     const std::lock_guard held(lock_);
-    describe(await_entry(), request);
+    io_uring_sqe* entry = await_entry();
+    describe(entry, request);
     count_requests(+1);
+    unsent_[unsent_count_++] = {entry, &request};
   }
 
   // Entries are taken in order, so this cannot hit a later request at the same address.
@@ -130,6 +179,7 @@ class ring_poller final : public poller {
 
   void poll() noexcept override {
     const std::lock_guard held(lock_);
+    if (!is_owner()) prod_owner();
     exchange();
   }
 
@@ -150,8 +200,8 @@ class ring_poller final : public poller {
     if (until != end_of_time) options.ts = reinterpret_cast<std::uintptr_t>(&timeout);
     const unsigned flags = IORING_ENTER_GETEVENTS | IORING_ENTER_EXT_ARG |
                            ((ring_.get()->features & feature_no_iowait) != 0 ? enter_no_iowait : 0);
-    system_call(SYS_io_uring_enter, ring_.get()->ring_fd, 0, 1, flags, argument(&options),
-                sizeof options);
+    check_entered(system_call(SYS_io_uring_enter, ring_.get()->ring_fd, 0, 1, flags,
+                              argument(&options), sizeof options));
     const std::lock_guard held(lock_);
     owner_sleeps_ = false;
     reap();
@@ -163,6 +213,12 @@ class ring_poller final : public poller {
   }
 
  private:
+  // A request whose entry the kernel has not seen yet.
+  struct unsent {
+    io_uring_sqe* entry;
+    io_request* request;
+  };
+
   // Null if the submission queue is full and the kernel will take nothing now.
   io_uring_sqe* try_entry() noexcept {
     if (io_uring_sq_space_left(ring_.get()) == 0) exchange();
@@ -188,20 +244,63 @@ class ring_poller final : public poller {
     awaits_wake_ = true;
   }
 
+  [[nodiscard]] bool is_owner() const noexcept { return &this_worker()->io() == this; }
+
+  void withdraw(const unsent& item, int result) noexcept {
+    io_uring_prep_nop(item.entry);
+    io_uring_sqe_set_data64(item.entry, ignored_tag);
+    count_requests(-1);
+    item.request->complete(result);
+  }
+
+  // One call checks a whole batch. A regular file is always both readable and writable, and one end
+  // of a pipe never is. POLLRDHUP marks a socket on which a write would spin: it ends every poll in
+  // a ring, wanted or not.
+  void withdraw_wrong_guesses(std::span<const unsent> batch) noexcept {
+    constexpr short both_ways = POLLIN | POLLOUT;
+    std::size_t count = 0;
+    for (const unsent& item : batch) {
+      if (!item.request->expects_pipe) continue;
+      readiness_[count++] = {item.request->descriptor, both_ways | POLLRDHUP, 0};
+    }
+    if (count == 0) return;
+    const bool is_known = poll_now(readiness_.data(), count) >= 0;
+    const pollfd* answer = readiness_.data();
+    for (const unsent& item : batch) {
+      if (!item.request->expects_pipe) continue;
+      const short events = answer++->revents;
+      if (!is_known || (events & both_ways) == both_ways || (events & POLLRDHUP) != 0) {
+        withdraw(item, wrong_guess);
+      }
+    }
+  }
+
+  void vet_unsent() noexcept {
+    const std::span batch(unsent_.data(), std::exchange(unsent_count_, 0));
+    if (batch.empty()) return;
+    if (is_owner()) return withdraw_wrong_guesses(batch);
+    for (const unsent& item : batch) withdraw(item, handed_back);
+  }
+
+  // Has an owner that is busy in user space finish its requests, and gives it a moment to.
+  void prod_owner() noexcept {
+    constexpr nanoseconds patience = 50 * microsecond;
+    if (!ring_.has_task_work() || !interrupt_running_threads()) return;
+    const nanoseconds end = now() + patience;
+    while (io_uring_cq_ready(ring_.get()) == 0 && now() < end) pause_cpu();
+  }
+
   // Submits and reaps. liburing enters the kernel only if there are entries to submit, task work
   // to run or overflowed completions to fetch. A malformed entry ends a submission early.
   void exchange() noexcept {
+    vet_unsent();
     int submitted = 0;
     do {
       submitted = io_uring_submit(ring_.get());
       reap();
     } while ((submitted > 0 && io_uring_sq_ready(ring_.get()) != 0) ||
              (!owner_sleeps_ && io_uring_cq_has_overflow(ring_.get())));
-    if (submitted < 0 && submitted != -EAGAIN && submitted != -EBUSY && submitted != -EINTR &&
-        submitted != -ENOMEM) {
-      std::fprintf(stderr, "spinpark: io_uring_enter failed with error %d\n", -submitted);
-      std::abort();  // The ring was closed or forbidden, and fibers' buffers are still in it.
-    }
+    check_entered(submitted);
   }
 
   // A sleeping owner is woken by what is in the ring, so nobody else may take it out.
@@ -229,12 +328,15 @@ class ring_poller final : public poller {
   ring ring_;
   bool awaits_wake_ = false;
   bool owner_sleeps_ = false;
+  std::size_t unsent_count_ = 0;
+  std::array<unsent, submission_slots> unsent_{};
+  std::array<pollfd, submission_slots> readiness_{};  // Not on the stack, which may be a fiber's.
 };
 
 }  // namespace
 
-std::unique_ptr<poller> make_ring_poller(const futex_word& rest) {
-  return std::make_unique<ring_poller>(rest);
+std::unique_ptr<poller> make_ring_poller(const futex_word& rest, bool is_shared) {
+  return std::make_unique<ring_poller>(rest, is_shared);
 }
 
 }  // namespace spinpark::detail::fibers

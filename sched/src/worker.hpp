@@ -55,7 +55,7 @@ class worker {
   [[nodiscard]] bool has_ready_fibers() const noexcept { return queue_.length() != 0; }
   [[nodiscard]] context* fiber() const noexcept { return running_ != &home_ ? running_ : nullptr; }
 
-  void open_poller(decltype(make_ring_poller) make) { poller_ = make(rest_); }
+  void open_poller(decltype(make_ring_poller) make) { poller_ = make(rest_, queue_.is_shared()); }
 
   // The body of the thread.
   void run() noexcept;

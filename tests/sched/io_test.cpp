@@ -1,8 +1,11 @@
 #include <poll.h>
+#include <sched.h>
 #include <sys/un.h>
+#include <termios.h>
 #include <algorithm>
 #include <cstdio>
 #include <cstdlib>
+#include <ctime>
 #include <string>
 
 #include "fixture.hpp"
@@ -32,6 +35,36 @@ std::string read_to_end(int input) {
 }
 
 int mode_of(int file) { return fcntl(file, F_GETFL) & O_NONBLOCK; }
+
+descriptor make_file() {
+  std::string path = P_tmpdir "/spinpark-XXXXXX";
+  descriptor file(mkostemp(path.data(), O_CLOEXEC));
+  unlink(path.c_str());
+  return file;
+}
+
+// `input` is the master.
+conduit make_terminal() {
+  descriptor master(posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC));
+  std::array<char, 64> name{};
+  REQUIRE(unlockpt(master) + ptsname_r(master, name.data(), name.size()) == 0);
+  return {std::move(master), descriptor(open(name.data(), O_RDWR | O_NOCTTY | O_CLOEXEC))};
+}
+
+// A listener with room for one connection, which it has.
+struct full_listener {
+  full_listener() {
+    address.bind(listener);
+    listen(listener, 0);
+    CHECK(connect(first, address.get(), address.length) == 0);
+    pollfd queued{listener, POLLIN, 0};
+    while (poll(&queued, 1, -1) != 1) continue;
+  }
+
+  descriptor listener = make_tcp_socket();
+  descriptor first = make_tcp_socket();
+  loopback_address address;
+};
 
 // More than the kernel will buffer, so that both ends wait and transfers are short.
 void check_stream(sched::scheduler& pool, conduit stream) {
@@ -74,10 +107,9 @@ TEST_CASE("pipes and sockets carry large writes whole, blocking or not") {
 
 TEST_CASE("a terminal can be read, and keeps its mode") {
   in_a_fiber([](sched::scheduler& pool) {
-    const descriptor master(posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC));
-    std::array<char, 64> name{};
-    REQUIRE(unlockpt(master) + ptsname_r(master, name.data(), name.size()) == 0);
-    const descriptor terminal(open(name.data(), O_RDWR | O_NOCTTY | O_CLOEXEC));
+    const conduit ends = make_terminal();
+    const int master = ends.input;
+    const int terminal = ends.output;
     std::array<char, 8> line{};
     CHECK(sched::read(terminal, line.data(), line.size(), 1ms).error == std::errc::timed_out);
     const auto typist = start(pool, [&] { CHECK(sched::write(master, "hi\n", 3).bytes == 3); });
@@ -86,11 +118,27 @@ TEST_CASE("a terminal can be read, and keeps its mode") {
   });
 }
 
+TEST_CASE("a write that fills a terminal leaves its worker free") {
+  on_pools({1}, [](sched::scheduler& pool) {
+    const conduit ends = make_terminal();
+    const std::string sent(200'000, 'x');
+    std::string received(sent.size(), '\0');
+    run_mixed(pool, 2, 0, [&](int index) {
+      if (index == 0) {
+        CHECK(sched::write(ends.output, sent.data(), sent.size()).bytes == sent.size());
+        return;
+      }
+      for (std::size_t done = 0; done < sent.size();) {
+        done += sched::read(ends.input, &received[done], sent.size() - done).bytes;
+      }
+    });
+    CHECK((received == sent));
+  });
+}
+
 TEST_CASE("a regular file is written, synced and read at its position") {
   in_a_fiber([](sched::scheduler& /*pool*/) {
-    std::string path = P_tmpdir "/spinpark-XXXXXX";
-    const descriptor file(mkostemp(path.data(), O_CLOEXEC));
-    unlink(path.c_str());
+    const descriptor file = make_file();
     const std::string text = pattern(70'000);
     CHECK(sched::write(file, text.data(), 10).bytes == 10);
     CHECK(sched::write(file, text.data() + 10, text.size() - 10).bytes == text.size() - 10);
@@ -101,6 +149,138 @@ TEST_CASE("a regular file is written, synced and read at its position") {
     std::stop_source stopped;
     stopped.request_stop();
     CHECK(sched::fsync(file, stopped.get_token()) == std::errc::operation_canceled);
+  });
+}
+
+TEST_CASE("fibers and a thread that share a file's position never use the same bytes") {
+  static constexpr int fibers = 6;
+  static constexpr int rounds = 20;
+  static constexpr std::size_t record = 8192;
+  on_pools({1, 4}, [](sched::scheduler& pool) {
+    const descriptor file = make_file();
+    const descriptor duplicate(dup(file));
+    const auto shared_by = [&](int index) -> int { return index % 2 == 0 ? file : duplicate; };
+    run_mixed(pool, fibers, 1, [&](int index) {
+      for (int round = 0; round < rounds; ++round) {
+        const std::string block(record, static_cast<char>(index * rounds + round));
+        CHECK((index < fibers ? sched::write(shared_by(index), block.data(), record).bytes == record
+                              : write(file, block.data(), record) == record));
+      }
+    });
+    std::array<std::atomic<int>, std::size_t{fibers + 1} * rounds> times_read{};
+    CHECK(lseek(file, 0, SEEK_END) == times_read.size() * record);
+
+    lseek(file, 0, SEEK_SET);
+    run_mixed(pool, fibers, 0, [&](int index) {
+      std::string block(record, '\0');
+      while (sched::read(shared_by(index), block.data(), record).bytes == record) {
+        ++times_read.at(static_cast<unsigned char>(block[0]));
+      }
+    });
+    CHECK(std::count(times_read.begin(), times_read.end(), 1) == times_read.size());
+  });
+}
+
+// With O_DIRECT, one transfer through a ring would be enough to leave the position behind.
+TEST_CASE("a file's position advances with O_DIRECT, whatever had its number before") {
+  in_a_fiber([](sched::scheduler& /*pool*/) {
+    alignas(4096) static std::array<char, 4096> block;
+    const descriptor file = make_file();
+    CHECK(write(file, block.data(), block.size()) == block.size());
+    WARN_MESSAGE(fcntl(file, F_SETFL, O_DIRECT) == 0, "O_DIRECT is refused here, and not tested");
+    CHECK(fdatasync(file) == 0);
+    for (const conduit& stream : {make_pipe(), make_socket_pair()}) {
+      for (int round = 0; round < 2; ++round) {
+        CHECK(sched::write(stream.output, "x", 1).bytes == 1);
+        CHECK(sched::read(stream.input, block.data(), 1).bytes == 1);
+      }
+      dup2(file, stream.input);
+      dup2(file, stream.output);
+      lseek(file, 0, SEEK_SET);
+      CHECK(sched::read(stream.input, block.data(), block.size()).bytes == block.size());
+      CHECK(lseek(file, 0, SEEK_CUR) == block.size());
+      lseek(file, 0, SEEK_SET);
+      CHECK(sched::write(stream.output, block.data(), block.size()).bytes == block.size());
+      CHECK(lseek(file, 0, SEEK_CUR) == block.size());
+    }
+  });
+}
+
+// The busy worker makes no system call, so unless it is interrupted, the byte arrives only with the
+// kernel's next tick. Load helps it along, since a preemption does as well as a tick.
+TEST_CASE("a transfer does not wait for the busy worker that submitted it") {
+  sched::scheduler pool(2);
+  const bool has_ring = pool.backend() == sched::io_backend::io_uring;
+  WARN_MESSAGE(has_ring, "io_uring is refused here, and not tested");
+  if (!has_ring) return;
+  const conduit stream = make_socket_pair();
+  constexpr int rounds = 30;
+  int arrived = 0;
+  cpu_set_t allowed;
+  sched_getaffinity(0, sizeof allowed, &allowed);
+  // Workers that shared a processor would preempt each other.
+  const auto keep_apart = [&] {
+    cpu_set_t own = allowed;
+    for (std::size_t cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
+      if (cpu % 2 != sched::current_worker()) CPU_CLR(cpu, &own);
+    }
+    sched_setaffinity(0, sizeof own, &own);
+  };
+  for (int round = 0; round < rounds; ++round) {
+    std::atomic<char> byte{0};
+    std::atomic<bool> is_busy{false};
+    std::atomic<bool> was_tended{false};
+    auto computation = start(pool, [&] {
+      keep_apart();
+      const auto reader = start(pool, [&] { CHECK(!sched::recv(stream.input, &byte, 1).error); });
+      for (const auto submitted = steady::now() + 200us; steady::now() < submitted;) sched::yield();
+      is_busy = true;
+      while (!was_tended) continue;
+      arrived += byte;
+    });
+    await([&] { return is_busy.load(); });
+    start(pool, [&] {
+      keep_apart();
+      sched::sleep_for(1ms);  // Now the other worker counts as stuck.
+      CHECK(write(stream.output, "\1", 1) == 1);
+      for (int look = 0; look < 3; ++look) sched::sleep_for(100us);
+      was_tended = true;
+    }).join();
+    computation.join();
+  }
+  CHECK(arrived > rounds * 2 / 3);
+}
+
+TEST_CASE("a call that its worker got stuck before submitting is made by another") {
+  on_parallel_pools([](sched::scheduler& pool) {
+    start(pool, [&] {
+      for (const conduit& stream : {make_pipe(), make_socket_pair()}) {
+        for (int round = 0; round < 4; ++round) {
+          std::atomic<bool> is_over{false};
+          const auto hog = start(pool, [&] { hog_until([&] { return is_over.load(); }); });
+          char byte = 0;
+          CHECK(write(stream.output, "s", 1) == 1);
+          CHECK(sched::read(stream.input, &byte, 1, round % 2 * 1h).bytes == 1);
+          is_over = true;
+        }
+      }
+    }).join();
+  });
+}
+
+TEST_CASE("a writer whose peer has stopped sending waits without spinning") {
+  on_pools({1}, [](sched::scheduler& pool) {
+    start(pool, [] {
+      const std::string large(1 << 20, 'x');
+      for (const int mode : both_modes) {
+        const conduit stream = make_socket_pair(mode);
+        shutdown(stream.input, SHUT_WR);
+        while (send(stream.output, large.data(), large.size(), MSG_DONTWAIT) > 0) continue;
+        const std::clock_t before = std::clock();
+        CHECK(sched::write(stream.output, "x", 1, 40ms).error == std::errc::timed_out);
+        CHECK(std::clock() - before < CLOCKS_PER_SEC / 50);
+      }
+    }).join();
   });
 }
 
@@ -156,6 +336,22 @@ TEST_CASE("a connect to a full backlog reaches its limit") {
       CHECK(poll(&queued, 1, -1) == 1);
       CHECK(sched::connect(make(), address, length, 3ms) == std::errc::timed_out);
     }
+  });
+}
+
+TEST_CASE("an event for a number's earlier socket does not end a connect") {
+  on_pools({1}, [](sched::scheduler& pool) {
+    full_listener server;
+    start(pool, [&] {
+      conduit old = make_socket_pair();
+      char byte = 0;
+      CHECK(sched::recv(old.input, &byte, 1, 0, 1us).error == std::errc::timed_out);
+      const descriptor keeps_it_open(dup(old.input));
+      dup2(make_tcp_socket(), old.input);
+      const auto hang_up = start(pool, [&] { old.output.close(); });
+      CHECK(sched::connect(old.input, server.address.get(), server.address.length, 10ms) ==
+            std::errc::timed_out);
+    }).join();
   });
 }
 
@@ -264,6 +460,11 @@ TEST_CASE("datagrams keep their bounds, and flags are honoured") {
     for (const std::size_t size : {3U, 0U, 2U}) {
       CHECK(sched::recv(pair.input, into.data(), 8, MSG_WAITALL).bytes == size);
     }
+
+    // As with the system calls, a write of nothing is a datagram, and a read of nothing takes none.
+    CHECK(!sched::write(pair.output, "", 0).error);
+    CHECK(!sched::read(pair.input, into.data(), 0).error);
+    CHECK(!sched::recv(pair.input, into.data(), 8, MSG_DONTWAIT).error);
   });
 }
 
@@ -329,6 +530,16 @@ TEST_CASE("where io_uring is refused, epoll serves and says so") {
   }
 }
 
+TEST_CASE("where a ring can be made and not entered, epoll serves") {
+  check_when_refused({SYS_io_uring_enter}, EPERM, [](sched::scheduler& pool) {
+    CHECK(pool.backend() == sched::io_backend::epoll);
+  });
+}
+
+TEST_CASE("rings serve where membarrier is refused") {
+  check_when_refused({SYS_membarrier}, EPERM, [](sched::scheduler& /*pool*/) {});
+}
+
 TEST_CASE("a ring that does not offer futex waits is woken through an eventfd") {
   const sched::io_backend usual = sched::scheduler(1).backend();
   WARN_MESSAGE(usual == sched::io_backend::io_uring, "io_uring is refused here, and not tested");
@@ -339,9 +550,9 @@ TEST_CASE("a ring that does not offer futex waits is woken through an eventfd") 
   WARN(on_usual_backend >= 4);
 }
 
-TEST_CASE("epoll serves on kernels without epoll_pwait2 or RWF_NOWAIT") {
+TEST_CASE("epoll serves on kernels without epoll_pwait2, statx or RWF_NOWAIT") {
   check_when_refused(
-      {SYS_io_uring_setup, SYS_epoll_pwait2, SYS_preadv2, SYS_pwritev2}, ENOSYS,
+      {SYS_io_uring_setup, SYS_epoll_pwait2, SYS_statx, SYS_preadv2, SYS_pwritev2}, ENOSYS,
       [](sched::scheduler& pool) { CHECK(pool.backend() == sched::io_backend::epoll); });
 }
 

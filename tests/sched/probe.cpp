@@ -98,6 +98,20 @@ int hand_off_confined() {
   return 1;
 }
 
+// The kernel says EBADR when it had no memory for a completion.
+int lose_completion() {
+  sched::scheduler pool(1);
+  if (pool.backend() != sched::io_backend::io_uring) return test::no_filters;
+  const auto sleep_twice = [] {
+    sched::sleep_for(std::chrono::milliseconds(5));
+    if (!test::refuse_calls({SYS_io_uring_enter}, EBADR)) _exit(test::no_filters);
+    sched::sleep_for(std::chrono::seconds(5));
+    _exit(0);
+  };
+  pool.spawn(sleep_twice).join();
+  return 1;
+}
+
 [[gnu::noinline]] void stop_for_debugger() {
   raise(SIGTRAP);
   std::puts("resumed");
@@ -122,6 +136,7 @@ int main(int count, char** arguments) {
   if (name == "exhaust-addresses") return exhaust_addresses();
   if (name == "detached-throw") return detached_throw();
   if (name == "hand-off-confined") return hand_off_confined();
+  if (name == "lose-completion") return lose_completion();
   if (name == "trap") return trap();
   return 2;
 }

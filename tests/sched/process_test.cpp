@@ -1,6 +1,7 @@
 // Stacks, crashes, and living in a process with debuggers, libraries and forks.
 #include <dlfcn.h>
 #include <unwind.h>
+#include <csignal>
 #include <fstream>
 #include <set>
 #include <string>
@@ -74,6 +75,13 @@ TEST_CASE("an exception from a detached fiber ends the program, with its message
   const outcome result = probe("detached-throw");
   CHECK(result.signal == SIGABRT);
   CHECK(mentions(result.err, "nobody catches this"));
+}
+
+TEST_CASE("a completion that the kernel lost ends the program, with a message") {
+  const outcome result = probe("lose-completion");
+  if (!had_filters(result)) return;
+  CHECK(result.signal == SIGABRT);
+  CHECK(mentions(result.err, "io_uring_enter failed"));
 }
 
 TEST_CASE("a hand-off on one worker makes no system call" * doctest::skip(is_sanitized)) {
@@ -186,6 +194,29 @@ TEST_CASE("a fork child can release a lock that fibers wait for, and start its o
   CHECK(reap(child).status == 0);
   shared.unlock();
   waiter.join();
+}
+
+TEST_CASE("a fork child can accept, though a fiber of its parent was doing so" *
+          doctest::skip(is_sanitized)) {
+  const sched::options on_epoll{.backend = sched::io_backend::epoll};
+  const auto is_refused = [] { return sched::accept(-1).error == std::errc::bad_file_descriptor; };
+  sched::scheduler pool(1, on_epoll);
+  std::atomic<bool> has_begun{false};
+  const auto acceptor = start(pool, [&] {
+    const std::stop_token stop = sched::get_stop_token();
+    while (is_refused() && !stop.stop_requested()) has_begun = true;
+  });
+  wait_until([&] { return has_begun.load(); });
+  for (int round = 0; round < 10; ++round) {
+    const pid_t child = fork();
+    if (child == 0) {
+      std::signal(SIGALRM, SIG_DFL);
+      alarm(10);
+      sched::scheduler own(1, on_epoll);
+      start(own, [&] { _exit(is_refused() ? 0 : 1); }).join();
+    }
+    REQUIRE(reap(child).status == 0);
+  }
 }
 
 }  // namespace

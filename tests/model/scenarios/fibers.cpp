@@ -36,7 +36,7 @@ struct job {
 
 }  // namespace
 
-std::unique_ptr<poller> make_ring_poller(const futex_word& rest) {
+std::unique_ptr<poller> make_ring_poller(const futex_word& rest, bool /*is_shared*/) {
   return std::make_unique<futex_poller>(rest);
 }
 

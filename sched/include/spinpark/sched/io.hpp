@@ -4,6 +4,9 @@
 // Descriptors may be blocking or not. A call that reaches its limit fails with
 // std::errc::timed_out or operation_canceled, and once it has returned, the kernel is done with its
 // buffer. No call raises SIGPIPE or changes errno.
+//
+// A regular file is read and written by read(2) and write(2), through run_blocking(), so its
+// position can be shared as between threads.
 #pragma once
 
 #include <sys/socket.h>
@@ -26,8 +29,8 @@ struct accept_result {
   std::error_code error{};
 };
 
-// These return as soon as they have anything, unless `flags` has MSG_WAITALL. No bytes and no
-// error means the end of the input.
+// These return as soon as they have anything, unless `flags` has MSG_WAITALL without MSG_PEEK.
+// No bytes and no error means the end of the input.
 [[nodiscard]] SPINPARK_DETAIL_SCHED_API transfer_result read(int descriptor, void* buffer,
                                                              std::size_t size,
                                                              const limit& within = {});
