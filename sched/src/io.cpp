@@ -2,6 +2,7 @@
 #include <spinpark/sched/io.hpp>
 
 #include <poll.h>
+#include <sys/uio.h>
 #include <algorithm>
 #include <memory>
 #include <stdexcept>
@@ -133,34 +134,55 @@ class io_call {
   // ways that transfer nothing if it is wrong, and asks only then.
   int transfer_with_ring(io_request& request) {
     const std::uint64_t bit = std::uint64_t{1} << (static_cast<unsigned>(descriptor_) % 64);
-    if (const int result = transfer_by_guess(request, bit); result != wrong_guess) return result;
+    const bool is_output = request.operation == io_operation::write;
+    if ((self_->pipes & bit) != 0 || (self_->non_sockets & bit) == 0) {
+      const int result =
+          is_output ? write_by_guess(request) : read_by_guess(request, (self_->pipes & bit) != 0);
+      if (result != wrong_guess) return result;
+    }
 
     const file_kind kind = kind_of(descriptor_);
     self_->pipes = (self_->pipes & ~bit) | (kind == file_kind::pipe ? bit : 0);
     self_->non_sockets = (self_->non_sockets & ~bit) | (kind != file_kind::socket ? bit : 0);
     if (kind == file_kind::storage) return call_on_thread(request);
+    if (!is_output) return hand_over(request);
+    if (kind == file_kind::socket) return write_to_socket(request);
     // The ring would write on the worker's thread, and wait there for room for all of it.
-    if (kind == file_kind::character_device && request.operation == io_operation::write &&
-        is_terminal(descriptor_)) {
+    if (kind == file_kind::character_device && is_terminal(descriptor_)) {
       const int readiness = await_ready(POLLOUT);
       return readiness < 0 ? readiness : call_on_thread(request);
     }
     return hand_over(request);
   }
 
-  int transfer_by_guess(const io_request& wanted, std::uint64_t bit) {
-    io_request request{wanted.operation, descriptor_, wanted.data, wanted.size};
-    if ((self_->pipes & bit) != 0) {
-      request.expects_pipe = true;
-    } else if ((self_->non_sockets & bit) == 0 && wanted.size != 0) {
-      // Unlike a read, a recv of nothing would wait, and use up a datagram.
-      const bool is_input = wanted.operation == io_operation::read;
-      request.operation = is_input ? io_operation::recv : io_operation::send;
-      request.flags = is_input ? 0 : MSG_NOSIGNAL;
-    } else {
-      return wrong_guess;
-    }
+  // A recv is the same as a read, except that one of nothing would wait, and use up a datagram.
+  int read_by_guess(const io_request& wanted, bool was_pipe) {
+    if (!was_pipe && wanted.size == 0) return wrong_guess;
+    io_request request{was_pipe ? io_operation::read : io_operation::recv, descriptor_, wanted.data,
+                       wanted.size};
+    request.expects_stream = was_pipe;
     return hand_over(request);
+  }
+
+  // A send is not the same as a write, which can imply MSG_EOR, and some families of socket refuse
+  // the MSG_NOSIGNAL that the ring adds to it. A terminal polls like a pipe, but refuses
+  // RWF_NOWAIT.
+  int write_by_guess(const io_request& wanted) {
+    io_request request{io_operation::write, descriptor_, wanted.data, wanted.size, RWF_NOWAIT};
+    request.expects_stream = true;
+    const int result = hand_over(request);
+    return result == -EOPNOTSUPP || result == -EAGAIN ? wrong_guess : result;
+  }
+
+  // POLLRDHUP ends every poll in a ring, wanted or not. So once the peer has stopped sending, only
+  // a send can wait for room in a non-blocking socket.
+  int write_to_socket(io_request& request) {
+    const int result = hand_over(request);
+    pollfd half_closed{descriptor_, POLLRDHUP, 0};
+    if (result != -EAGAIN || poll_now(&half_closed, 1) <= 0) return result;
+    io_request as_send{io_operation::send, descriptor_, request.data, request.size,
+                       MSG_NOSIGNAL | (socket_option(SO_TYPE) == SOCK_SEQPACKET ? MSG_EOR : 0)};
+    return hand_over(as_send);
   }
 
   // The limit can still end a call that had to queue for a thread, but not one that has begun.

@@ -17,7 +17,7 @@ namespace spinpark::detail::fibers {
 
 enum class io_operation { await_ready, read, write, recv, send, accept, connect, fsync };
 
-// What the kernel says to a recv or send on anything but a socket.
+// What the kernel says to a recv on anything but a socket.
 inline constexpr int wrong_guess = -ENOTSOCK;
 // Not the kernel's: the request was never made, and the fiber must start it where it now runs.
 inline constexpr int handed_back = std::numeric_limits<int>::min();
@@ -28,10 +28,10 @@ struct io_request {
   int descriptor;
   void* data = nullptr;
   std::uint32_t size = 0;
-  int flags = 0;  // For await_ready, the poll events.
-  // A read or write on what is only believed to be a pipe. If it could be a regular file, it is not
-  // made, and ends in `wrong_guess`.
-  bool expects_pipe = false;
+  int flags = 0;  // For await_ready, the poll events; for write, those of pwritev2().
+  // A read or write on what is only believed to be a pipe or a socket. If it could be a regular
+  // file, it is not made, and ends in `wrong_guess`.
+  bool expects_stream = false;
 
   int result = 0;  // The kernel's: a negated error number on failure.
   event_word state{};

@@ -131,6 +131,7 @@ void describe(io_uring_sqe* entry, io_request& request) noexcept {
       break;
     case io_operation::write:
       io_uring_prep_write(entry, descriptor, request.data, request.size, current_position);
+      entry->rw_flags = request.flags;
       break;
     case io_operation::recv:
       io_uring_prep_recv(entry, descriptor, request.data, request.size, request.flags);
@@ -247,6 +248,7 @@ class ring_poller final : public poller {
   [[nodiscard]] bool is_owner() const noexcept { return &this_worker()->io() == this; }
 
   void withdraw(const unsent& item, int result) noexcept {
+    *item.entry = {};  // Later versions of liburing would leave the old operation's flags.
     io_uring_prep_nop(item.entry);
     io_uring_sqe_set_data64(item.entry, ignored_tag);
     count_requests(-1);
@@ -254,24 +256,21 @@ class ring_poller final : public poller {
   }
 
   // One call checks a whole batch. A regular file is always both readable and writable, and one end
-  // of a pipe never is. POLLRDHUP marks a socket on which a write would spin: it ends every poll in
-  // a ring, wanted or not.
+  // of a pipe never is. A socket is only while it has input waiting.
   void withdraw_wrong_guesses(std::span<const unsent> batch) noexcept {
     constexpr short both_ways = POLLIN | POLLOUT;
     std::size_t count = 0;
     for (const unsent& item : batch) {
-      if (!item.request->expects_pipe) continue;
-      readiness_[count++] = {item.request->descriptor, both_ways | POLLRDHUP, 0};
+      if (!item.request->expects_stream) continue;
+      readiness_[count++] = {item.request->descriptor, both_ways, 0};
     }
     if (count == 0) return;
     const bool is_known = poll_now(readiness_.data(), count) >= 0;
     const pollfd* answer = readiness_.data();
     for (const unsent& item : batch) {
-      if (!item.request->expects_pipe) continue;
+      if (!item.request->expects_stream) continue;
       const short events = answer++->revents;
-      if (!is_known || (events & both_ways) == both_ways || (events & POLLRDHUP) != 0) {
-        withdraw(item, wrong_guess);
-      }
+      if (!is_known || (events & both_ways) == both_ways) withdraw(item, wrong_guess);
     }
   }
 
