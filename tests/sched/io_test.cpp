@@ -1,5 +1,5 @@
 #include <poll.h>
-#include <sched.h>
+#include <pthread.h>
 #include <sys/un.h>
 #include <termios.h>
 #include <algorithm>
@@ -105,6 +105,21 @@ TEST_CASE("pipes and sockets carry large writes whole, blocking or not") {
   });
 }
 
+TEST_CASE("each write to a socket is one record, with or without input waiting there") {
+  in_a_fiber([](sched::scheduler& /*pool*/) {
+    for (const int type : {SOCK_SEQPACKET, SOCK_DGRAM}) {
+      const conduit pair = make_socket_pair(0, type);
+      CHECK(sched::write(pair.output, "abc", 3).bytes == 3);
+      CHECK(sched::write(pair.input, "?", 1).bytes == 1);
+      CHECK(sched::write(pair.output, "de", 2).bytes == 2);
+      std::array<char, 8> into{};
+      CHECK(sched::read(pair.input, into.data(), 1).bytes == 1);  // The record's rest is dropped.
+      CHECK(sched::read(pair.input, into.data(), into.size()).bytes == 2);
+      CHECK(std::string(into.data()) == "de");
+    }
+  });
+}
+
 TEST_CASE("a terminal can be read, and keeps its mode") {
   in_a_fiber([](sched::scheduler& pool) {
     const conduit ends = make_terminal();
@@ -118,14 +133,17 @@ TEST_CASE("a terminal can be read, and keeps its mode") {
   });
 }
 
-TEST_CASE("a write that fills a terminal leaves its worker free") {
+TEST_CASE("a write that fills a terminal leaves its worker free, though its number was a pipe's") {
   on_pools({1}, [](sched::scheduler& pool) {
     const conduit ends = make_terminal();
     const std::string sent(200'000, 'x');
     std::string received(sent.size(), '\0');
     run_mixed(pool, 2, 0, [&](int index) {
       if (index == 0) {
-        CHECK(sched::write(ends.output, sent.data(), sent.size()).bytes == sent.size());
+        const conduit reused = make_pipe();
+        CHECK(sched::write(reused.output, "x", 1).bytes == 1);
+        dup2(ends.output, reused.output);
+        CHECK(sched::write(reused.output, sent.data(), sent.size()).bytes == sent.size());
         return;
       }
       for (std::size_t done = 0; done < sent.size();) {
@@ -206,51 +224,6 @@ TEST_CASE("a file's position advances with O_DIRECT, whatever had its number bef
   });
 }
 
-// The busy worker makes no system call, so unless it is interrupted, the byte arrives only with the
-// kernel's next tick. Load helps it along, since a preemption does as well as a tick.
-TEST_CASE("a transfer does not wait for the busy worker that submitted it") {
-  sched::scheduler pool(2);
-  const bool has_ring = pool.backend() == sched::io_backend::io_uring;
-  WARN_MESSAGE(has_ring, "io_uring is refused here, and not tested");
-  if (!has_ring) return;
-  const conduit stream = make_socket_pair();
-  constexpr int rounds = 30;
-  int arrived = 0;
-  cpu_set_t allowed;
-  sched_getaffinity(0, sizeof allowed, &allowed);
-  // Workers that shared a processor would preempt each other.
-  const auto keep_apart = [&] {
-    cpu_set_t own = allowed;
-    for (std::size_t cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
-      if (cpu % 2 != sched::current_worker()) CPU_CLR(cpu, &own);
-    }
-    sched_setaffinity(0, sizeof own, &own);
-  };
-  for (int round = 0; round < rounds; ++round) {
-    std::atomic<char> byte{0};
-    std::atomic<bool> is_busy{false};
-    std::atomic<bool> was_tended{false};
-    auto computation = start(pool, [&] {
-      keep_apart();
-      const auto reader = start(pool, [&] { CHECK(!sched::recv(stream.input, &byte, 1).error); });
-      for (const auto submitted = steady::now() + 200us; steady::now() < submitted;) sched::yield();
-      is_busy = true;
-      while (!was_tended) continue;
-      arrived += byte;
-    });
-    await([&] { return is_busy.load(); });
-    start(pool, [&] {
-      keep_apart();
-      sched::sleep_for(1ms);  // Now the other worker counts as stuck.
-      CHECK(write(stream.output, "\1", 1) == 1);
-      for (int look = 0; look < 3; ++look) sched::sleep_for(100us);
-      was_tended = true;
-    }).join();
-    computation.join();
-  }
-  CHECK(arrived > rounds * 2 / 3);
-}
-
 TEST_CASE("a call that its worker got stuck before submitting is made by another") {
   on_parallel_pools([](sched::scheduler& pool) {
     start(pool, [&] {
@@ -268,19 +241,42 @@ TEST_CASE("a call that its worker got stuck before submitting is made by another
   });
 }
 
+// Load can only delay the worker's coming to rest. One that spins never does.
 TEST_CASE("a writer whose peer has stopped sending waits without spinning") {
   on_pools({1}, [](sched::scheduler& pool) {
-    start(pool, [] {
-      const std::string large(1 << 20, 'x');
-      for (const int mode : both_modes) {
-        const conduit stream = make_socket_pair(mode);
-        shutdown(stream.input, SHUT_WR);
-        while (send(stream.output, large.data(), large.size(), MSG_DONTWAIT) > 0) continue;
-        const std::clock_t before = std::clock();
-        CHECK(sched::write(stream.output, "x", 1, 40ms).error == std::errc::timed_out);
-        CHECK(std::clock() - before < CLOCKS_PER_SEC / 50);
-      }
+    pid_t worker = 0;
+    clockid_t worker_clock{};
+    start(pool, [&] {
+      worker = gettid();
+      CHECK(pthread_getcpuclockid(pthread_self(), &worker_clock) == 0);
     }).join();
+    const auto work_done = [&] {
+      timespec used{};
+      clock_gettime(worker_clock, &used);
+      return std::pair(used.tv_sec, used.tv_nsec);
+    };
+    std::array<char, 4096> block{};
+    for (const int type : {SOCK_STREAM, SOCK_SEQPACKET}) {
+      for (const int mode : both_modes) {
+        const conduit stream = make_socket_pair(mode, type);
+        shutdown(stream.input, SHUT_WR);
+        while (send(stream.output, block.data(), block.size(), MSG_DONTWAIT) > 0) continue;
+        std::atomic<bool> has_begun{false};
+        auto writer = start(pool, [&] {
+          has_begun = true;
+          CHECK(sched::write(stream.output, "x", 1).bytes == 1);
+        });
+        wait_until([&] {
+          if (!has_begun) return false;
+          const auto before = work_done();
+          std::this_thread::sleep_for(10ms);
+          return is_asleep(worker) && work_done() == before;
+        });
+        CHECK(!writer.wait(0s));
+        while (recv(stream.input, block.data(), block.size(), MSG_DONTWAIT) > 0) continue;
+        writer.join();
+      }
+    }
   });
 }
 

@@ -25,7 +25,7 @@ bool mentions(const std::string& text, const char* part) {
 }
 
 bool had_filters(const outcome& result) {
-  WARN_MESSAGE(result.status != no_filters, "seccomp is not available, so this was not tested");
+  WARN_MESSAGE(result.status != no_filters, "the kernel lacks a feature, so this was not tested");
   return result.status != no_filters;
 }
 
@@ -82,6 +82,11 @@ TEST_CASE("a completion that the kernel lost ends the program, with a message") 
   if (!had_filters(result)) return;
   CHECK(result.signal == SIGABRT);
   CHECK(mentions(result.err, "io_uring_enter failed"));
+}
+
+TEST_CASE("a stuck worker is interrupted to finish a transfer that it submitted") {
+  const outcome result = probe("interrupt-stuck-worker");
+  if (had_filters(result)) CHECK(result.status == 0);
 }
 
 TEST_CASE("a hand-off on one worker makes no system call" * doctest::skip(is_sanitized)) {
