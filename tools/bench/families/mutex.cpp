@@ -1,4 +1,5 @@
 // Mutexes alone, from uncontended to long holds.
+#include <array>
 #include <chrono>
 #include <random>
 #include <thread>
@@ -90,6 +91,52 @@ void working_sections(Locks /*locks*/, trial& current, int threads, section_shap
   check_counter(shared.count, operations);
 }
 
+// Of random lengths, so that a lock which is mostly free has a queue now and then.
+template <class Locks>
+void uneven_sections(Locks /*locks*/, trial& current, int threads, section_shape mean) {
+  alignas(isolated) guarded_counter<Locks> shared;
+  const auto loop = [&](worker& self) {
+    std::minstd_rand random(static_cast<unsigned>(self.index()) + 1);
+    const auto steps_around = [&](double mean_ns) {
+      return current.steps_for(std::exponential_distribution<>(1 / mean_ns)(random));
+    };
+    while (self.running()) {
+      const std::uint64_t inside = steps_around(mean.inside_ns);
+      {
+        const std::int64_t began = self.begin_wait();
+        const std::lock_guard held(shared.mutex);
+        self.end_wait(began);
+        work(++shared.count, inside);
+      }
+      work(inside, steps_around(mean.outside_ns));
+      self.count_operation();
+    }
+  };
+  const std::uint64_t operations = current.run({{threads, loop}})[0];
+  check_counter(shared.count, operations);
+}
+
+template <class Locks>
+void yielding_holders(Locks /*locks*/, trial& current, int threads) {
+  std::array<guarded_counter<Locks>, 4> counters;
+  const auto loop = [&](worker& self) {
+    std::minstd_rand random(static_cast<unsigned>(self.index()) + 1);
+    while (self.running()) {
+      guarded_counter<Locks>& chosen = counters[random() % counters.size()];
+      const std::int64_t began = self.begin_wait();
+      const std::lock_guard held(chosen.mutex);
+      self.end_wait(began);
+      ++chosen.count;
+      std::this_thread::yield();
+      self.count_operation();
+    }
+  };
+  const std::uint64_t operations = current.run({{threads, loop}})[0];
+  std::uint64_t total = 0;
+  for (const auto& counter : counters) total += counter.count;
+  check_counter(total, operations);
+}
+
 template <class Locks>
 void occasional_visits(Locks /*locks*/, trial& current) {
   alignas(isolated) guarded_counter<Locks> shared;
@@ -170,7 +217,15 @@ std::vector<workload> mutex_workloads() {
       working_workload("hold-70ns", "70 ns inside, writing 4 cache lines, 200 ns outside",
                        {1.2, 1.5}, {70, 200, 4}),
       working_workload("hold-1us", "1 us inside, 2 us outside", {1}, {1'000, 2'000, 0}),
+      mutex_workload("hold-20us",
+                     on_threads("20 us inside and 100 us outside, on average", threads), {0.97},
+                     [=](auto locks, trial& current) {
+                       uneven_sections(locks, current, threads, {20'000, 100'000});
+                     }),
       long_holds,
+      mutex_workload(
+          "hold-yielding", on_threads("one of 4 locks, held across a yield", threads), {0.97},
+          [=](auto locks, trial& current) { yielding_holders(locks, current, threads); }),
       mutex_workload("visitor",
                      "visits by an occasional thread while another re-takes 100 us holds", {3},
                      [](auto locks, trial& current) { occasional_visits(locks, current); })};

@@ -260,8 +260,9 @@ class thread_pool {
   bool closed_ = false;
 };
 
+constexpr number microsecond = 750;  // Roughly: a step takes four cycles.
+
 void pool_job(bool mostly_idle, number batches) {
-  constexpr number microsecond = 750;  // Roughly: a step takes four cycles.
   thread_pool pool;
   const std::jthread workers([&] { on_threads(thread_count, [&](number) { pool.serve(); }); });
   std::minstd_rand random(1);
@@ -280,6 +281,23 @@ void pool_job(bool mostly_idle, number batches) {
   pool.close();
 }
 
+// A solver's shape: uneven shares of work, and a meeting of all the threads after each.
+void phases_job(number phases) {
+  std::mutex mutex;
+  std::condition_variable phase_ended;
+  number arrivals = 0;
+  on_threads(thread_count, [&](number index) {
+    std::minstd_rand random(index + 1);
+    for (number phase = 1; phase <= phases; ++phase) {
+      bench::work(phase, random() % (60 * microsecond));
+      std::unique_lock held(mutex);
+      require(arrivals / thread_count == phase - 1, "a thread ran ahead");
+      if (++arrivals == phase * thread_count) phase_ended.notify_all();
+      phase_ended.wait(held, [&] { return arrivals >= phase * thread_count; });
+    }
+  });
+}
+
 }  // namespace
 
 int main(int argc, char** argv) {
@@ -295,6 +313,8 @@ int main(int argc, char** argv) {
     on_threads(thread_count, [&](number seed) { memcached_client(argument, count, 32, seed, {}); });
   } else if (job == "memcached-trickle") {
     memcached_client(argument, count, 1, 0, std::chrono::milliseconds(1));
+  } else if (job == "phases") {
+    phases_job(count);
   } else {
     require(job == "pool", "no such job");
     pool_job(argument == "idle", count);
