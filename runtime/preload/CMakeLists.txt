@@ -18,6 +18,7 @@ function(spinpark_add_preload name exports)
     pthread_mutex.cpp
     pthread_rwlock.cpp
     pthread_spin.cpp
+    semaphore.cpp
     startup.cpp)
   list(TRANSFORM sources PREPEND ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/)
   add_library(${name} SHARED ${sources})

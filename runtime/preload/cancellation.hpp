@@ -34,12 +34,16 @@ inline bool cancellation_is_in_flight() noexcept {
   errno = error;
 }
 
+// `type` receives the thread's own type of cancellation, for a cleanup handler to restore: a signal
+// handler may jump out of the call.
 template <class Call>
-void call_cancellably(Call call) {
+void call_cancellably(int& type, Call call) {
   // Not through the PLT, which has no unwind tables on aarch64: a cancellation that struck there
   // would skip the caller's destructors and cleanup handlers.
   int (*const volatile restore_type)(int, int*) = pthread_setcanceltype;
-  int type = 0;
+  // glibc 2.41 as released unwinds twice if the switch finds a request whose signal has yet to
+  // come.
+  pthread_testcancel();
   // NOLINTNEXTLINE(*-thread-canceltype-asynchronous)
   pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
   call();

@@ -21,8 +21,11 @@ class next_function<int(Arguments...)> {
 
   [[gnu::noinline]] int operator()(Arguments... arguments) {
     count(event::forwarded);
-    return reinterpret_cast<int (*)(Arguments...)>(resolve())(arguments...);
+    return function()(arguments...);
   }
+
+  // For a call that is not to be counted.
+  auto function() noexcept { return reinterpret_cast<int (*)(Arguments...)>(resolve()); }
 
   // The search takes the loader's lock, so start-up does it ahead of time. Only a call that comes
   // before our constructor has to search.

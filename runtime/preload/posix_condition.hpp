@@ -20,7 +20,7 @@ class posix_condition {
       : fields_(*reinterpret_cast<layout*>(condition)) {}
 
   [[nodiscard]] bool is_ours() const noexcept {
-    return libc_matches() && (flags() & process_shared) == 0;
+    return libc_matches() && can_hold_a_futex(&fields_) && (flags() & process_shared) == 0;
   }
 
   // Whether these flags are where we look for them, and everything else is zero.
@@ -49,7 +49,8 @@ class posix_condition {
     // The attributes are one int, with the same two bits as the flags.
     std::uint32_t wanted = 0;
     if (attributes != nullptr) std::memcpy(&wanted, attributes, sizeof wanted);
-    if (!libc_matches() || (wanted & process_shared) != 0) return false;
+    if (!libc_matches() || !can_hold_a_futex(condition) || (wanted & process_shared) != 0)
+      return false;
     std::memset(condition, 0, sizeof *condition);
     condition->__data.__wrefs = wanted & monotonic;
     return true;
@@ -58,6 +59,11 @@ class posix_condition {
  private:
   static constexpr std::uint32_t process_shared = 1;
   static constexpr std::uint32_t monotonic = 2;
+
+  // In a packed structure it may not. The kernel then refuses every wait, which glibc bears.
+  static bool can_hold_a_futex(const void* condition) noexcept {
+    return reinterpret_cast<std::uintptr_t>(condition) % alignof(futex_word) == 0;
+  }
 
   struct layout {
     condition_list waiters;

@@ -14,10 +14,6 @@
 
 namespace spinpark::detail {
 
-inline bool is_supported_clock(clockid_t clock) noexcept {
-  return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC;
-}
-
 // In a packed structure an object may have only the alignment that glibc's 32-bit atomics need.
 // Our 64-bit ones would be torn, slow or fatal there, so it is left to glibc.
 inline bool is_aligned_for_us(const void* object) noexcept {

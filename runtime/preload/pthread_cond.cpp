@@ -98,6 +98,7 @@ class posix_wait {
 
   static void on_cancel(void* self) {
     auto& wait = *static_cast<posix_wait*>(self);
+    pthread_setcanceltype(wait.cancel_type_, nullptr);
     wait.waiting_.abandon();
     wait.relock();
   }
@@ -107,13 +108,14 @@ class posix_wait {
                                            const deadline& until) {
     _pthread_cleanup_buffer cleanup{};
     _pthread_cleanup_push(&cleanup, on_cancel, this);
-    call_cancellably([&] { futex_wait(word, expected, until.time, until.clock); });
+    call_cancellably(cancel_type_, [&] { futex_wait(word, expected, until.time, until.clock); });
     _pthread_cleanup_pop(&cleanup, 0);
   }
 
   pthread_mutex_t* const mutex_;
   const bool mutex_is_ours_;
   bool stays_user_ = false;
+  int cancel_type_ = PTHREAD_CANCEL_DEFERRED;
   condition_wait waiting_;
 };
 

@@ -61,7 +61,7 @@ bool take(atomic<int>& lock) noexcept {
       time = pause_for(time, pause);
       pause = std::min(2 * pause, longest_pause);
     } else if (spins && waited < end_of_yielding && process_yields.pays(time)) {
-      time = process_yields.yield(time);
+      time = timed_yield(time);
     } else {
       count(event::parked);
       has_napped = true;

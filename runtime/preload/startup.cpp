@@ -70,12 +70,19 @@ std::ptrdiff_t find_thread_id_offset() noexcept {
   return offset != 0 && thread_id_at(offset) == system_call(SYS_gettid) ? offset : 0;
 }
 
+std::size_t size_of_a_crowd() noexcept {
+  constexpr std::size_t longest_chain = 32;
+  const int hash_chains = std::max(4 * usable_cpus.load(), 16);  // As Linux sizes the table.
+  return longest_chain * static_cast<std::size_t>(hash_chains);
+}
+
 bool start() noexcept {
   if (void* own_clock = find_in_libc("clock_gettime")) {
     clock_reader.store(reinterpret_cast<int (*)(clockid_t, timespec*)>(own_clock));
   }
   const bool replaces_locks = check_libc();
   process_generation.start();
+  nodes_in_a_crowd.store(size_of_a_crowd());
   const std::ptrdiff_t offset = find_thread_id_offset();
   settings.thread_id_offset.store(offset);
   if (offset != 0) {

@@ -283,6 +283,36 @@ TEST_CASE("a recursive mutex refuses one hold too many") {
   CHECK(another_thread_can_lock(mutex));
 }
 
+TEST_CASE(
+    "a sleep bit clears the first waiter of stalling only while the lock does not turn over") {
+  using namespace spinpark::detail;
+  for (const bool turns_over : {false, true}) {
+    wait_queue queue;
+    std::deque<wait_node> nodes(2);
+    for (wait_node& node : nodes) {
+      node.home = &queue;
+      queue.append(node);
+    }
+    stall_patrol patrol(queue, 0);
+    for (int look = 0; look < 2; ++look) {
+      if (turns_over) queue.acquisitions.advance();
+      patrol.look(nodes.back(), end_of_time, /*release_will_wake=*/true);
+    }
+    CHECK(((nodes.front().state & node_bit::stalled) != 0) == turns_over);
+  }
+}
+
+TEST_CASE("a nap ends, though the clock is interposed and far ahead") {
+  using namespace spinpark::detail;
+  const auto real_clock = clock_reader.exchange([](clockid_t clock, timespec* time) {
+    const int result = clock_gettime(clock, time);
+    time->tv_sec += 86'400;
+    return result;
+  });
+  CHECK(futex_nap(100 * microsecond) == sleep_end::timed_out);
+  clock_reader = real_clock;
+}
+
 TEST_CASE("a newcomer dozes only behind two lookouts, each of which rouses the last waiter") {
   using namespace spinpark::detail;
   wait_queue queue;

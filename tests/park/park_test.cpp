@@ -1,6 +1,9 @@
 #include <doctest/doctest.h>
 
+#include <sys/wait.h>
+#include <array>
 #include <atomic>
+#include <csignal>
 #include <filesystem>
 #include <set>
 
@@ -23,6 +26,45 @@ TEST_CASE("deadlines saturate, and round up") {
   CHECK(deadline_at(std::chrono::system_clock::now()).clock == CLOCK_REALTIME);
   CHECK(deadline{5}.within(second).time == 5);
   CHECK_FALSE(deadline{}.within(second).is_never());
+}
+
+TEST_CASE("a short nap within a real-time deadline does not follow that clock") {
+  const deadline in_a_minute = deadline::after(60 * second, CLOCK_REALTIME);
+  CHECK(in_a_minute.within(25 * millisecond, 7).clock == CLOCK_MONOTONIC);
+  CHECK(in_a_minute.within(25 * millisecond, 7).time == 25 * millisecond + 7);
+  CHECK(in_a_minute.within(2 * second).clock == CLOCK_REALTIME);
+  CHECK(in_a_minute.within(2 * second).time < in_a_minute.time);
+  CHECK(in_a_minute.within(61 * second).time == in_a_minute.time);
+  CHECK(deadline{0, CLOCK_REALTIME}.within(millisecond).has_passed());
+}
+
+TEST_CASE("a futex wait that the kernel refuses ends the program") {
+  const pid_t child = fork();
+  if (child == 0) {
+    std::signal(SIGABRT, [](int /*signal*/) { _exit(SIGABRT); });
+    const std::array<futex_word, 2> words{};
+    const char* misaligned = reinterpret_cast<const char*>(words.data()) + 1;
+    futex_wait(*reinterpret_cast<const atomic<char>*>(misaligned), 1);
+    _exit(0);
+  }
+  int status = 0;
+  REQUIRE(waitpid(child, &status, 0) == child);
+  CHECK(WEXITSTATUS(status) == SIGABRT);
+}
+
+TEST_CASE("a node's watcher is woken in a crowd too, but not moved") {
+  wait_node node;
+  const futex_word elsewhere{0};
+  node.state = thread_asleep | node_bit::crowded;
+  std::atomic<pid_t> id = 0;
+  std::thread watcher([&] {
+    id = gettid();
+    CHECK(node.sleep(thread_asleep | node_bit::crowded, {}) == sleep_end::woken);
+  });
+  test::wait_until([&] { return id != 0 && test::is_asleep(id); });
+  CHECK_FALSE(node.move_watcher_to(elsewhere));
+  test::wait_until([&] { return node.wake_watcher(node.state); });
+  watcher.join();
 }
 
 TEST_CASE("a futex wait ends at its deadline on either clock, and keeps errno") {
@@ -91,11 +133,31 @@ TEST_CASE("a lock's spin budget shrinks with failure, probes, and recovers") {
 
 TEST_CASE("a condition's spin budget follows how long its waits are") {
   condition_spin_budget budget;
-  CHECK(budget.pays());
   for (int wait = 0; wait < 10; ++wait) budget.record(false);
   CHECK_FALSE(budget.pays());
   for (int wait = 0; wait < 100; ++wait) budget.record(true);
   CHECK(budget.pays());
+}
+
+TEST_CASE("a new condition goes by the first waits of those before it") {
+  condition_spin_budget old;
+  for (int wait = 0; wait < 100; ++wait) old.record(true);
+  for (const bool were_short : {true, false}) {
+    for (int wait = 0; wait < 100; ++wait) condition_spin_budget().record(were_short);
+    CHECK(condition_spin_budget().pays() == were_short);
+    CHECK(old.pays());
+  }
+}
+
+TEST_CASE("naps rest after one in vain, unless others have paid for it") {
+  constexpr nanoseconds nap = 100 * microsecond;
+  nap_budget budget;
+  for (int paid = 0; paid < 4; ++paid) budget.record(true, 0, nap);
+  budget.record(false, second, second + nap);
+  CHECK(budget.pays(second + nap));
+  budget.record(false, second, second + nap);
+  CHECK_FALSE(budget.pays(second + 30 * nap));
+  CHECK(budget.pays(second + 40 * nap));
 }
 
 TEST_CASE("a CPU quota is found in either kind of cgroup, and on ancestors") {

@@ -256,6 +256,9 @@ TEST_CASE("a jump out of a condition wait re-takes the mutex, and leaves nothing
         while (true) api->wait(&box.condition, &box.mutex);
       }
       CHECK(owner_of(box.mutex) == gettid());
+      int type = -1;
+      pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);
+      CHECK((api == &glibc || type == PTHREAD_CANCEL_DEFERRED));  // glibc does so since 2.41.
       api->unlock(&box.mutex);
       pthread_exit(nullptr);  // Runs any cleanup handler that is still registered.
     });

@@ -296,3 +296,18 @@ TEST_CASE("a condition's last eight bytes may hold anything, as after glibc 2.41
     CHECK(box.tokens == 0);
   }
 }
+
+TEST_CASE("a condition at an odd address is left to glibc" * doctest::skip(under_emulator)) {
+  alignas(64) std::array<std::byte, 64> bytes{};
+  auto* condition = reinterpret_cast<pthread_cond_t*>(&bytes[1]);
+  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  const auto bytes_after_a_wait = [&](const implementation& api) {
+    CHECK(api.cond_init(condition, nullptr) == 0);
+    const timespec long_ago{-1, 0};
+    CHECK(api.lock(&mutex) == 0);
+    CHECK(api.timedwait(condition, &mutex, &long_ago) == ETIMEDOUT);
+    CHECK(api.unlock(&mutex) == 0);
+    return bytes;
+  };
+  CHECK(bytes_after_a_wait(ours) == bytes_after_a_wait(glibc));
+}

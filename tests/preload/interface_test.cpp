@@ -39,6 +39,8 @@ std::set<std::string> exports_of(const std::string& file) {
 
 bool is_replaced(std::string_view name) {
   if (name.starts_with("__")) name.remove_prefix(2);
+  if (name.starts_with("sem_"))
+    return name.find("wait@") != name.npos && !name.starts_with("sem_try");
   return name.starts_with("pthread_mutex_") || name.starts_with("pthread_cond_") ||
          name.starts_with("pthread_rwlock_") || name.starts_with("pthread_spin_") ||
          name.starts_with("mtx_") || name.starts_with("cnd_");

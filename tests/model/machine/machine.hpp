@@ -77,8 +77,8 @@ void watch_mapped_memory(void (*watcher)(const void* address, std::uint64_t valu
 
 enum class sleep_end { woken, disturbed, timed_out };
 
-// A word has a second set of sleepers, for a stand-in fiber scheduler.
-enum class sleepers { threads, fibers };
+// A word has two more sets of sleepers: a stand-in fiber scheduler's, and the system-wide table's.
+enum class sleepers { threads, fibers, crowd };
 
 sleep_end futex_wait(const void* word, std::uint32_t expected, nanoseconds until, sleepers kind,
                      site where);

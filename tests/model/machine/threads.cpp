@@ -349,12 +349,23 @@ sleep_end futex_wait(const void* word, std::uint32_t expected, nanoseconds until
   return self.outcome;
 }
 
+// A wake for a few reaches only some of a crowd, and no scenario has a crowd. So it may also stop
+// after one, except where the others are there to cover for a stall.
+static bool stops_after_one(const void* word, int count, sleepers kind) {
+  const auto may_stall = [](const thread_state& thread) { return bool(thread.may_stall); };
+  return count > 1 && count != std::numeric_limits<int>::max() && !is_measuring() &&
+         pick_sleeper(word, kind, /*order_matters=*/false) != nullptr &&
+         std::ranges::none_of(w.threads, may_stall) && any_below(2) == 0;
+}
+
 // As in Linux, the wake happens before the sleeper's return.
 int futex_wake(const void* word, int count, sleepers kind, site where) {
   enter_kernel(where);
   int woken = 0;
   for (; woken < count; ++woken) {
-    thread_state* sleeper = pick_sleeper(word, kind, count < relacy::few_threads);
+    if (woken == 1 && stops_after_one(word, count, kind)) break;
+    thread_state* sleeper =
+        pick_sleeper(word, kind, count != std::numeric_limits<int>::max() && woken == 0);
     if (sleeper == nullptr) break;
     relacy::send_clock(static_cast<int>(sleeper - w.threads.data()));
     end_sleep(*sleeper, sleep_end::woken);

@@ -249,6 +249,36 @@ SCENARIO(signal_to_a_stalled_waiter_reaches_the_next) {
       });
 }
 
+// Both are moved to the mutex. One may stall as it wakes, before it can pass the wake on.
+SCENARIO(moved_waiter_stalls_after_its_wake) {
+  const process world;
+  tokens shared;
+  run(
+      [&] {
+        shared.wait_until_listed(2);
+        wait_until_asleep(1, 2);
+        const guard held(shared.mutex);
+        shared.count.set(1);
+        shared.added->notify_all();
+      },
+      [&] {
+        guard held(shared.mutex);
+        shared.waiters.set(1);
+        engine::mutex_core& core = engine::access::core(shared.mutex);
+        engine::condition_wait waiting(shared.list(), &core);
+        core.unlock();
+        const auto is_signalled = [&] { return shared.count.peek() == 1; };
+        allow_stall(is_signalled);
+        waiting.await({});
+        allow_stall({});
+        core.relock(fairness::bounded, waiting.owed_wake());
+      },
+      [&] {
+        shared.wait_until_listed(1);
+        shared.take();
+      });
+}
+
 // One token goes round, by signals alone, among waiters that sometimes time out.
 SCENARIO(token_goes_round, -1, 20) {
   const process world(any_below(2) == 0 ? spins::no : spins::yes);

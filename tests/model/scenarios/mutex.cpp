@@ -84,6 +84,22 @@ SCENARIO(plain_releases_end_before_the_naps_do, 2, 0) {
       once, once);
 }
 
+// The holder comes back at once, so the first waiter naps; or it does not, and a convoy forms.
+SCENARIO(brisk_lock_makes_waiters_nap) {
+  const process world;
+  fixture mutex;
+  const auto once = [&] { mutex.write(); };
+  mutex.lock();
+  run(
+      [&] {
+        wait_until_asleep(1, 2);
+        mutex.write_and_unlock();
+        mutex.write();
+        mutex.write();
+      },
+      once, once);
+}
+
 SCENARIO(threads_and_fibers) {
   const process world;
   const fibers chosen(any_below(2) == 0 ? 0b010 : 0b110);
@@ -188,6 +204,29 @@ SCENARIO(starving_waiter_is_handed_the_lock, 3) {
       });
 }
 
+// The understudy goes to sleep ahead of the first waiter, which then reserves its turn.
+SCENARIO(understudy_gives_way_to_a_reserved_turn) {
+  const process world;
+  fixture mutex;
+  atomic<bool> retaken;
+  mutex.lock();
+  run(
+      [&] {
+        wait_until_asleep(1);
+        sleep_for(millisecond);
+        mutex.unlock();
+        mutex.lock();
+        retaken.store(true);
+        sleep_for(millisecond);
+        mutex.write_and_unlock();
+      },
+      [&] { mutex.write(); },
+      [&] {
+        wait_for(retaken);
+        mutex.write();
+      });
+}
+
 // ---- Giving up
 
 SCENARIO(neighbours_time_out_together, 3) {
@@ -284,9 +323,10 @@ SCENARIO(stop_request_reaches_a_waiter_anywhere) {
       });
 }
 
-SCENARIO(stop_request_races_the_first_waiter) {
+void stop_the_first_waiter(fairness order) {
   const process world;
-  fixture mutex;
+  fixture mutex(order);
+  if (order != fairness::fifo) allow_idling(promised_delay);  // An understudy may undo the stir.
   engine::interruption stop;
   atomic<bool> gave_up;
   mutex.lock();
@@ -302,6 +342,8 @@ SCENARIO(stop_request_races_the_first_waiter) {
       },
       [&] { mutex.write(); });
 }
+SCENARIO(stop_request_races_the_first_waiter) { stop_the_first_waiter(fairness::fifo); }
+SCENARIO(stop_request_races_an_understudy) { stop_the_first_waiter(fairness::bounded); }
 
 // ---- glibc's own code on the same word
 
@@ -393,8 +435,9 @@ SCENARIO(stalled_waiter_is_passed) { pass_a_stalled_waiter(fairness::bounded); }
 SCENARIO(stalled_waiter_is_passed_in_fifo) { pass_a_stalled_waiter(fairness::fifo); }
 
 // The hold is long enough for the middle waiter to doze. The last, on patrol, then gives up.
-SCENARIO(dozing_waiter_resumes_the_patrol, 1) {
+void doze_and_resume_the_patrol(bool in_a_crowd) {
   const process world;
+  if (in_a_crowd) engine::nodes_in_a_crowd = 0;
   fixture mutex;
   const engine::wait_limit limit{engine::deadline::after(40 * millisecond)};
   allow_idling(promised_delay);
@@ -408,11 +451,41 @@ SCENARIO(dozing_waiter_resumes_the_patrol, 1) {
       [&] { write_but_maybe_stall(mutex); }, [&] { mutex.write(); },
       [&] { mutex.write_within(limit); });
 }
+SCENARIO(dozing_waiter_resumes_the_patrol, 1) { doze_and_resume_the_patrol(false); }
+SCENARIO(waiter_dozes_in_the_system_table, 1) { doze_and_resume_the_patrol(true); }
+
+// The first waiter has been woken and beaten, so the newcomer may sleep on the word beside it.
+SCENARIO(understudy_or_first_waiter_stalls) {
+  const process world;
+  fixture mutex;
+  atomic<bool> retaken;
+  allow_idling(promised_delay);
+  const bool understudy_stalls = any_below(2) == 0;
+  const auto write = [&](bool stalls) {
+    stalls ? write_but_maybe_stall(mutex) : void(mutex.write());
+  };
+  mutex.lock();
+  run(
+      [&] {
+        wait_until([] { return is_asleep(1) || is_stalled(1); });
+        mutex.unlock();
+        mutex.lock();
+        retaken.store(true);
+        sleep_for(millisecond);
+        mutex.write_and_unlock();
+      },
+      [&] { write(!understudy_stalls); },
+      [&] {
+        wait_for(retaken);
+        write(understudy_stalls);
+      });
+}
 
 // Timers that fire early make the patrol pass waiters that are only slow.
 SCENARIO(patrol_passes_slow_waiters, -1, 20) {
   const process world;
   fixture mutex(static_cast<fairness>(any_below(3)));
+  if (any_below(2) == 0) engine::nodes_in_a_crowd = 0;
   allow_idling(10 * promised_delay);
   const auto twice = [&] {
     mutex.write_within({{time_in(30 * millisecond)}});

@@ -4,11 +4,13 @@
 #include <array>
 #include <chrono>
 #include <cstdint>
+#include <limits>
 #include <memory>
 #include <new>
 
 #include <spinpark/detail/node_pool.hpp>
 #include <spinpark/detail/process.hpp>
+#include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/waiter.hpp>
 
 #include "scenario.hpp"
@@ -154,6 +156,9 @@ class process {
     nodes_ = &nodes;
     engine::spinning_allowed = spinning == spins::yes;
     engine::usable_cpus = 64;  // So that spinners are counted.
+    engine::nodes_in_a_crowd = std::numeric_limits<std::size_t>::max();
+    // Or no new condition would spin.
+    if (spinning == spins::yes) engine::condition_spin_budget().record(/*wait_was_short=*/true);
     if (state == pool::unmapped) return;
     slab_ = static_cast<engine::wait_node*>(map_memory(0));  // Where the next mapping will be.
     first_node_for(1);

@@ -191,9 +191,7 @@ class condition_list {
 
   // Returns whether the waiter is known to be on its way. The node may be recycled after this.
   static bool deliver(wait_node& node, bool was_moved) noexcept {
-    const std::uint32_t state = node.state.fetch_or(node_bit::signalled);
-    const bool woke = (state & anyone_asleep) != 0 && unpark(&node.state, state, the_watcher) > 0;
-    return woke || was_moved;
+    return node.wake_watcher(node.state.fetch_or(node_bit::signalled)) || was_moved;
   }
 
   // Runs without the lock, through pointers that may be stale, so it gives up after a few.

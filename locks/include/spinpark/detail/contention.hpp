@@ -1,9 +1,10 @@
 // The slow path of every lock: spin, queue, and when first in the queue, contend for the word.
 //
-// 1. A newcomer spins briefly, unless the order of the lock or its spin budget says not to.
+// 1. A newcomer spins briefly, unless the order of the lock or its spin budget says not to. On a
+//    mutex whose next release would wake nobody, it then sleeps on the word, once.
 // 2. It joins the queue, and sleeps on its predecessor's node until that one leaves.
 // 3. Now first, it tries the word, spins, sets a sleep bit and sleeps on the word. If newcomers
-//    keep beating it, it reserves the next turn.
+//    keep beating it, it reserves the next turn. Until then it naps, if the lock is brisk.
 // 4. It leaves, with or without the lock, which makes its successor first. So shared acquires
 //    cascade, and a release needs only the word: one atomic, then a wake on its address.
 #pragma once
@@ -18,6 +19,7 @@
 #include <spinpark/detail/stall_patrol.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/traced_wait.hpp>
+#include <spinpark/detail/turnover.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 #include <spinpark/detail/wait_queue.hpp>
 
@@ -57,6 +59,9 @@ class contention {
       count(event::spun);
       return trace_.end(true);
     }
+    if constexpr (is_mutex) {
+      if (should_understudy() && understudy()) return trace_.end(true);
+    }
     return finish(join_and_wait());
   }
 
@@ -68,6 +73,27 @@ class contention {
 
   // How long the first waiter lets newcomers go ahead.
   static constexpr nanoseconds patience = 500 * microsecond;
+  static constexpr bool is_mutex = requires { Claim::is_mutex; };
+
+  // Understudies and naps trade a mutex's order for speed, and are about the kernel's scheduling.
+  [[nodiscard]] bool may_bend_order() const noexcept {
+    return is_mutex && order_ != fairness::fifo && !self_.is_fiber();
+  }
+
+  // With a queue and no sleep bit, the first waiter has been woken and may be waiting for a CPU.
+  // If all who came meanwhile queued behind it, the lock and their CPUs would idle until it ran.
+  [[nodiscard]] bool should_understudy() const noexcept {
+    return may_bend_order() && !queue_.is_empty() && queue_.admits_newcomer(order_) &&
+           !queue_.has_flag(queue_flag::spinners) &&
+           (claim_.word().load(std::memory_order_relaxed) & anyone_asleep) == 0;
+  }
+
+  bool understudy() {
+    sleep_on_word(stall_patrol::period);
+    if (queue_.admits_newcomer(order_)) return claim_.try_take();
+    claim_.pass_wake_on();  // Taking the lock would pay that debt too, but the turn is reserved.
+    return false;
+  }
 
   // A waiter that was passed as stalled queues again, so that few ever sleep on the word.
   bool finish(outcome result) {
@@ -95,11 +121,17 @@ class contention {
     const bool is_first = place.advance() == nullptr;
     // Those ahead may have come after our last try, and be waiting for what we will do next.
     if (!is_first && order_ == fairness::barging && claim_.try_take()) return outcome::taken;
+    const turnover while_queued(queue_, trace_.latest);
     if (!wait_to_be_first(place)) return outcome::gave_up;
     if (place.was_moved()) claim_.note_woken(self_.sleep_bit());
+    // In a convoy every holder hands over to a sleeper, and then has to sleep itself. Nobody is
+    // ever beaten, so the successor is woken while we hold the lock, to find it taken and nap.
+    const bool is_convoy =
+        !is_first && (!spins() || queue_.spin.has_failed()) && may_nap(while_queued);
     // A newcomer that came straight to the front has only just spun.
-    const outcome result = contend_for_word(&node, !is_first || order_ == fairness::fifo);
-    if (result == outcome::taken) claim_.defer_successor(node);
+    const outcome result =
+        contend_for_word(&node, !is_first || order_ == fairness::fifo, is_convoy);
+    if (result == outcome::taken && !is_convoy) claim_.defer_successor(node);
     return result;
   }
 
@@ -107,18 +139,20 @@ class contention {
   [[nodiscard]] bool spins() const noexcept { return may_spin() && !self_.is_fiber(); }
 
   bool spin(bool is_first) {
+    if (!spins() || limit_.is_reached()) return false;
     if (is_first) trace_.latest = now();
-    return spins() && !limit_.is_reached() &&
-           spin_for_lock(queue_, order_, is_first, trace_.latest,
+    return spin_for_lock(queue_, order_, is_first, trace_.latest,
                          [this] { return claim_.try_take(); });
   }
 
   // In strict order the second waiter is next for certain, so its spin is as good as the first's.
-  void spin_behind(const wait_node& ahead) const noexcept {
+  void spin_behind(const wait_node& ahead) noexcept {
     if (order_ != fairness::fifo || !spins() || ahead.previous.load() != nullptr) return;
     const nanoseconds end = now() + queue_.spin.allowance();
-    while ((ahead.state.load(std::memory_order_relaxed) & node_bit::gone) == 0 && now() < end) {
+    while ((ahead.state.load(std::memory_order_relaxed) & node_bit::gone) == 0 &&
+           trace_.latest < end) {
       pause_cpu();
+      trace_.latest = now();
     }
   }
 
@@ -126,7 +160,7 @@ class contention {
     wait_node* ahead = place.advance();
     if (ahead == nullptr) return true;
     spin_behind(*ahead);
-    stall_patrol patrol(queue_);
+    stall_patrol patrol(queue_, trace_.latest);
     patrol_relay relay(queue_, place.node(), *ahead, /*patrols=*/!self_.is_fiber());
     const auto may_doze = [&] {
       return relay.is_covered() || (patrol.may_doze() && !place.is_last());
@@ -134,7 +168,8 @@ class contention {
     while ((ahead = place.advance()) != nullptr) {
       limit_.announce(*ahead);
       const bool dozes = may_doze();
-      const std::uint32_t bits = self_.sleep_bit() | (dozes ? node_bit::dozing : 0);
+      std::uint32_t bits = self_.sleep_bit();
+      if (dozes) bits |= node_bit::dozing | (has_had_a_crowd() ? node_bit::crowded : 0);
       const std::uint32_t state = ahead->state.fetch_or(bits) | bits;
       if ((state & (node_bit::gone | node_bit::stalled | node_bit::orphan)) != 0) continue;
       // Pairs with a leaving successor, which swings the tail and then looks for `dozing`.
@@ -145,52 +180,77 @@ class contention {
         park(ahead->state, state, limit_.until);
         continue;
       }
-      const nanoseconds nap = dozes ? stall_patrol::dozing_period : patrol.time_to_next_look();
-      park(ahead->state, state, limit_.until.within(nap));
+      const nanoseconds longest =
+          dozes ? stall_patrol::dozing_period : patrol.time_to_next_look(trace_.latest);
+      trace_.park([&] { return ahead->sleep(state, limit_.until.within(longest, trace_.latest)); });
       relay.end();
-      patrol.look(place.node(), (claim_.word().load() & anyone_asleep) != 0);
+      patrol.look(place.node(), trace_.latest, (claim_.word().load() & anyone_asleep) != 0);
     }
     return true;
   }
 
   // `node` is null when memory ran out. The word's own protocol is then enough.
-  outcome contend_for_word(wait_node* node, bool spins_first) {
+  outcome contend_for_word(wait_node* node, bool spins_first, bool naps = false) {
     // Runs on every way out, a throwing rule included.
     struct reservation_guard {
       wait_queue& queue;
       ~reservation_guard() { queue.end_reservation(); }
     } const guard{queue_};
 
-    const nanoseconds start = trace_.latest = now();
-    for (;;) {
+    const nanoseconds start = trace_.latest;
+    for (;; spins_first = true) {
       if (node != nullptr) node->beat();
       queue_.front_activity.advance();
       if (claim_.try_take()) return outcome::taken;
       if (node != nullptr && (node->state.load() & node_bit::stalled) != 0) {
         return outcome::passed_over;
       }
-      if (spins_first) {
-        if (now() - start >= patience) reserve_turn();
-        if (spin(/*is_first=*/true)) return outcome::taken;
+      const bool is_patient = trace_.latest - start < patience;
+      if (!is_patient) reserve_turn();
+      if (spins_first && spin(/*is_first=*/true)) return outcome::taken;
+      const turnover while_asleep(queue_, trace_.latest);
+      if (naps && is_patient) {
+        nap(while_asleep);
+      } else if (!sleep_on_word(end_of_time)) {
+        return outcome::gave_up;
       }
-      const std::optional<std::uint32_t> expected = claim_.prepare_sleep(self_.sleep_bit());
-      if (!expected) continue;
-      if (limit_.is_reached()) return outcome::gave_up;
-      count(event::parked);
-      if (park(claim_.word(), *expected, sleep_deadline()) == sleep_end::woken) {
-        claim_.note_woken(self_.sleep_bit());
-      }
-      spins_first = true;
+      naps = may_nap(while_asleep);
     }
   }
 
-  // A stop request stirs the word, but another sleeper on a mutex can restore its value before we
-  // sleep. That is rare, so a long nap is enough to bound the delay.
-  [[nodiscard]] deadline sleep_deadline() const noexcept {
-    nanoseconds nap = limit_.stop != nullptr ? second : end_of_time;
+  // Returns false if the limit has been reached. Any wake that was owed has then been passed on.
+  bool sleep_on_word(nanoseconds longest) {
+    const std::optional<std::uint32_t> expected = claim_.prepare_sleep(self_.sleep_bit());
+    if (!expected) {
+      trace_.latest = now();
+      return true;
+    }
+    if (limit_.is_reached()) return false;
+    // A stop request stirs the word, but another sleeper can restore its value before we sleep: on
+    // a mutex any understudy, elsewhere hardly ever.
+    if (limit_.stop != nullptr) longest = std::min(longest, is_mutex ? 50 * millisecond : second);
     // A claim may also wait for something that no release announces.
-    if constexpr (requires { claim_.longest_sleep(); }) nap = std::min(nap, claim_.longest_sleep());
-    return nap != end_of_time ? limit_.until.within(nap) : limit_.until;
+    if constexpr (requires { claim_.longest_sleep(); })
+      longest = std::min(longest, claim_.longest_sleep());
+    count(event::parked);
+    if (park(claim_.word(), *expected, limit_.until.within(longest)) == sleep_end::woken) {
+      claim_.note_woken(self_.sleep_bit());
+    }
+    return true;
+  }
+
+  [[nodiscard]] bool may_nap(const turnover& lately) const noexcept {
+    return may_bend_order() && !limit_.exists() && lately.was_brisk(trace_.latest) &&
+           process_naps.pays(trace_.latest);
+  }
+
+  // Sleeps with no sleep bit, so that the holders run on without system calls.
+  void nap(const turnover& meanwhile) {
+    constexpr nanoseconds length = 100 * microsecond;
+    const nanoseconds before = trace_.latest;
+    count(event::parked);
+    trace_.park([] { return futex_nap(length); });
+    process_naps.record(meanwhile.was_brisk(trace_.latest), before, trace_.latest);
   }
 
   template <class Word>

@@ -1,8 +1,8 @@
 // How a waiter spins for a lock.
 //
 // Normally it looks soon and often. But when the holder re-takes the lock sooner than the lock and
-// its data could reach another core, every hand-over is a loss. The spinner then stays away for its
-// whole allowance, so that each thread gets a long run at the speed of one.
+// its data could reach another core, every hand-over is a loss. The spinner then stays away for the
+// longest allowance, so that each thread gets a long run at the speed of one.
 #pragma once
 
 #include <algorithm>

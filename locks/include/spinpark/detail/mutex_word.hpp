@@ -8,8 +8,9 @@
 // sleeps, which leaves glibc's 0, 1 and 2.
 //
 // Normally only the first in the queue sleeps here, but others can: glibc's lockers, signalled
-// condition waiters, and waiters that were passed or have no node. A release clears the sleep bits
-// and wakes only one, so whoever is woken owes the rest a wake, and pays by setting its bit again.
+// condition waiters, an understudy, and waiters that were passed or have no node. A release clears
+// the sleep bits and wakes only a few, so whoever is woken owes the rest a wake, and pays by
+// setting its bit again.
 #pragma once
 
 #include <cstdint>
@@ -23,6 +24,10 @@ namespace spinpark::detail {
 
 inline constexpr std::uint32_t mutex_held = 1;
 inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
+
+// Never just one, which might stall or lack a CPU while the rest depend on it. Nor all: after a
+// broadcast to a pool of threads, most would find no work.
+inline int woken_by_release() noexcept { return 2 * usable_cpus.load(std::memory_order_relaxed); }
 
 // Bits 12 to 40 of the thread pointer: threads' stacks are whole pages apart.
 inline std::uint32_t this_thread_tag() noexcept {
@@ -50,7 +55,7 @@ inline std::uint32_t this_thread_tag() noexcept {
   }
   const std::uint32_t seen = word.exchange(0, std::memory_order_release);
   if ((seen & anyone_asleep) != 0) [[unlikely]] {
-    unpark(&word, seen, 1);
+    unpark(&word, seen, woken_by_release());
   }
 }
 
@@ -83,6 +88,8 @@ inline void stir_mutex_word(futex_word& word) noexcept {
 
 class mutex_claim {
  public:
+  static constexpr bool is_mutex = true;
+
   // `owed` is the caller's sleep bit if it may already have used up a wake on this word.
   mutex_claim(futex_word& word, bool tagged, std::uint32_t owed = 0) noexcept
       : word_(word), owed_(owed), tagged_(tagged) {}
@@ -103,6 +110,10 @@ class mutex_claim {
   [[nodiscard]] futex_word& word() const noexcept { return word_; }
   void note_woken(std::uint32_t sleep_bit) noexcept { owed_ = sleep_bit; }
   [[nodiscard]] bool owes_wake() const noexcept { return owed_ != 0; }
+  void pass_wake_on() noexcept {
+    if (owed_ != 0 && set_sleep_bit(word_, owed_) == 0) unpark(&word_, owed_, woken_by_release());
+    owed_ = 0;
+  }
   void defer_successor(wait_node& node) noexcept { wake_at_release(node, word_); }
   static bool is_shared() noexcept { return false; }
 

@@ -1,10 +1,11 @@
 // Keeps a queue moving when a waiter in it stops running: in a signal handler, under a debugger,
 // or for good after a fork or an asynchronous cancellation.
 //
-// A queued thread sleeps for one period at a time. If in a whole period the front did nothing, and
-// nobody has asked to be woken by the next release, the first waiter becomes a suspect. If it then
-// shows no pulse, it is marked and its successor contends in its place. A wrong guess costs only
-// the order of the two. A waiter with a successor leaves this to it, so a long queue stays asleep.
+// A queued thread sleeps for one period at a time. If in a whole period the front did nothing, it
+// becomes a suspect, unless it seems asleep on the word: a sleep bit is set, and no turn has
+// passed. If it then shows no pulse, it is marked and its successor contends in its place. A wrong
+// guess costs only the order of the two. A waiter with a successor leaves this to it, so a long
+// queue stays asleep.
 #pragma once
 
 #include <algorithm>
@@ -23,26 +24,28 @@ class stall_patrol {
   // Matters only when the last waiter, or two lookouts, have stalled too.
   static constexpr nanoseconds dozing_period = 2 * second;
 
-  explicit stall_patrol(wait_queue& queue) noexcept : queue_(queue) { begin_round(); }
+  // Here and below, `time` is the waiter's latest reading of the clock.
+  stall_patrol(wait_queue& queue, nanoseconds time) noexcept : queue_(queue) { begin_round(time); }
 
   // Whether this waiter has done its share, and may leave the patrol to a successor.
   [[nodiscard]] bool may_doze() const noexcept { return all_was_well_; }
 
-  [[nodiscard]] nanoseconds time_to_next_look() const noexcept {
-    return std::max<nanoseconds>(next_look_ - now(), 0);
+  [[nodiscard]] nanoseconds time_to_next_look(nanoseconds time) const noexcept {
+    return std::max<nanoseconds>(next_look_ - time, 0);
   }
 
   // Call after every sleep. `release_will_wake` is whether the lock's word has a sleep bit.
-  void look(wait_node& own, bool release_will_wake) noexcept {
-    if (now() < next_look_) return;
+  void look(wait_node& own, nanoseconds time, bool release_will_wake) noexcept {
+    if (time < next_look_) return;
     if (suspect_ != nullptr) {
       judge_suspect(own);
-    } else if (!release_will_wake && queue_.front_activity.read() == activity_) {
+    } else if (queue_.front_activity.read() == activity_ &&
+               (!release_will_wake || queue_.acquisitions.read() != turns_)) {
       passed_one_ = false;
       suspect_first(own);
     }
     all_was_well_ = suspect_ == nullptr;
-    begin_round();
+    begin_round(now());
   }
 
   // Lets the waiter behind `node` act as first.
@@ -52,9 +55,10 @@ class stall_patrol {
   }
 
  private:
-  void begin_round() noexcept {
+  void begin_round(nanoseconds time) noexcept {
     activity_ = queue_.front_activity.read();
-    next_look_ = now() + (suspect_ != nullptr ? grace : period);
+    turns_ = queue_.acquisitions.read();
+    next_look_ = time + (suspect_ != nullptr ? grace : period);
   }
 
   wait_node* first_ahead_of(wait_node& own) const noexcept {
@@ -94,6 +98,7 @@ class stall_patrol {
   std::uint8_t activity_ = 0;
   bool passed_one_ = false;
   bool all_was_well_ = false;
+  std::uint8_t turns_ = 0;
 };
 
 }  // namespace spinpark::detail

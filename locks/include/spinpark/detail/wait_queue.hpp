@@ -168,7 +168,7 @@ class queue_place {
       } else if ((state & node_bit::bereft) != 0) {
         node_.state.fetch_and(~node_bit::bereft);
       } else if (node_.state.compare_exchange_strong(state, state | node_bit::gone)) {
-        if ((state & anyone_asleep) != 0) unpark(&node_.state, state, the_watcher);
+        node_.wake_watcher(state);
         return;
       }
     }

@@ -8,6 +8,10 @@
 
 namespace spinpark::detail {
 
+inline bool is_supported_clock(clockid_t clock) noexcept {
+  return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC;
+}
+
 // `time` is never negative, which the kernel would refuse, and saturates at end_of_time.
 struct deadline {
   nanoseconds time = end_of_time;
@@ -33,8 +37,17 @@ struct deadline {
 
   // This deadline or `delay` from now, whichever comes first.
   [[nodiscard]] deadline within(nanoseconds delay) const noexcept {
-    const deadline other = after(delay, clock);
-    return other.time < time ? other : *this;
+    return delay == end_of_time ? *this : within(delay, now());
+  }
+
+  // The same, given a reading of the monotonic clock. A short delay is kept on that clock, or
+  // setting the time back would stretch it. A long one is not, or it would outlast this deadline
+  // when the time is set forward.
+  [[nodiscard]] deadline within(nanoseconds delay, nanoseconds steady_now) const noexcept {
+    constexpr nanoseconds short_delay = 50 * millisecond;
+    const nanoseconds start = clock == CLOCK_MONOTONIC ? steady_now : now(clock);
+    if (delay >= time - start) return *this;
+    return delay <= short_delay ? deadline{steady_now + delay} : deadline{start + delay, clock};
   }
 };
 

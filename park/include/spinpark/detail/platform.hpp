@@ -14,8 +14,10 @@
 #include <cerrno>
 #include <cstddef>
 #include <cstdint>
+#include <cstdlib>
 #include <ctime>
 #include <limits>
+#include <string_view>
 
 namespace spinpark::detail {
 
@@ -105,7 +107,7 @@ inline nanoseconds now(clockid_t clock = CLOCK_MONOTONIC) noexcept {
   return time.tv_sec * second + time.tv_nsec;
 }
 
-// ---- Futexes, all process-private. The futex of a 64-bit word is its low half.
+// ---- Futexes. The futex of a 64-bit word is its low half.
 
 static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
 
@@ -117,28 +119,59 @@ enum class sleep_end {
   timed_out,
 };
 
+// Where the kernel lists a sleeper; a wake must name the same table. Since Linux 6.16 a process has
+// a small one of its own. The system's is larger, and costs a look-up of the page at each call.
+enum class futex_table { process, system };
+
+inline long futex_operation(long operation, futex_table table) noexcept {
+  return table == futex_table::process ? operation | FUTEX_PRIVATE_FLAG : operation;
+}
+
+// As in glibc. The waiter could otherwise only spin, and nobody would learn why.
+[[noreturn, gnu::cold, gnu::noinline]] inline void abort_on_refused_wait() noexcept {
+  constexpr std::string_view text =
+      "spinpark: the kernel refused a futex wait: the lock is misaligned or unmapped, or a sandbox "
+      "forbids the call\n";
+  system_call(SYS_write, 2, argument(text.data()), text.size());
+  std::abort();
+}
+
 // Sleeps if the word is `expected`, at most until the absolute time `until` on `clock`.
 // Not noexcept: thread cancellation unwinds through it.
 template <class T>
 sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
-                     clockid_t clock = CLOCK_MONOTONIC) {
+                     clockid_t clock = CLOCK_MONOTONIC, futex_table table = futex_table::process) {
   const timespec time{until / second, until % second};
-  const long operation =
-      FUTEX_WAIT_BITSET_PRIVATE | (clock == CLOCK_REALTIME ? FUTEX_CLOCK_REALTIME : 0);
+  const long operation = futex_operation(FUTEX_WAIT_BITSET, table) |
+                         (clock == CLOCK_REALTIME ? FUTEX_CLOCK_REALTIME : 0);
   const long result =
       system_call(SYS_futex, argument(&word), operation, expected,
                   until == end_of_time ? 0 : argument(&time), 0, FUTEX_BITSET_MATCH_ANY);
   if (result == 0) return sleep_end::woken;
+  if (result == -ETIMEDOUT) return sleep_end::timed_out;
+  if (result != -EAGAIN && result != -EINTR) abort_on_refused_wait();
+  return sleep_end::disturbed;
+}
+
+// For a sleep that nobody can end. The time is relative, since now() may have been interposed.
+inline sleep_end futex_nap(nanoseconds length) noexcept {
+  const std::uint32_t unchanging = 0;
+  const timespec time{length / second, length % second};
+  const long result =
+      system_call(SYS_futex, argument(&unchanging), FUTEX_WAIT_PRIVATE, 0, argument(&time));
   return result == -ETIMEDOUT ? sleep_end::timed_out : sleep_end::disturbed;
 }
 
 // Returns how many woke. Only the address is used, so the word may have been freed.
-inline int futex_wake(const void* word, int count) noexcept {
-  const long woken = system_call(SYS_futex, argument(word), FUTEX_WAKE_PRIVATE, count);
+inline int futex_wake(const void* word, int count,
+                      futex_table table = futex_table::process) noexcept {
+  const long woken =
+      system_call(SYS_futex, argument(word), futex_operation(FUTEX_WAKE, table), count);
   return woken > 0 ? static_cast<int>(woken) : 0;
 }
 
-// Moves one sleeper, still asleep, from one futex to another if `from` is `expected`.
+// Moves one sleeper, still asleep, from one futex of the process's table to another if `from` is
+// `expected`.
 inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expected,
                           const atomic<std::uint32_t>& to) noexcept {
   return system_call(SYS_futex, argument(&from), FUTEX_CMP_REQUEUE_PRIVATE, 0, 1, argument(&to),

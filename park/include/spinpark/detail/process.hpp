@@ -4,6 +4,8 @@
 
 #include <pthread.h>
 #include <atomic>
+#include <cstddef>
+#include <limits>
 
 #include <spinpark/detail/cpu_allowance.hpp>
 #include <spinpark/detail/node_pool.hpp>
@@ -12,6 +14,13 @@ namespace spinpark::detail {
 
 inline std::atomic<bool> spinning_allowed{false};
 inline std::atomic<int> usable_cpus{1};
+// The size of pool at which sleepers would fill the process's futex table. Only the preload sets
+// it: a linked lock may be shared with code from a release that wakes no other table.
+inline std::atomic<std::size_t> nodes_in_a_crowd{std::numeric_limits<std::size_t>::max()};
+
+inline bool has_had_a_crowd() noexcept {
+  return process_nodes.capacity() >= nodes_in_a_crowd.load(std::memory_order_relaxed);
+}
 
 inline bool may_spin() noexcept { return spinning_allowed.load(std::memory_order_relaxed); }
 

@@ -28,6 +28,8 @@ class lock_spin_budget {
     return before == misses_before_probe ? longest : allowance_after(before);
   }
 
+  [[nodiscard]] bool has_failed() const noexcept { return misses() > most_halvings; }
+
   void record_success(nanoseconds spent) noexcept {
     int fewer = std::max(std::min(misses(), 2 * most_halvings) - 1, 0);
     while (fewer > 0 && allowance_after(fewer) < 2 * spent) --fewer;
@@ -69,6 +71,9 @@ class lock_spin_budget {
 
 // All or nothing: a spin shorter than a wake-up cannot bring two threads that wake each other back
 // to spinning. The signaller sees how long each wait took, slept or not, so no probing is needed.
+//
+// Many conditions serve one wait and are gone. So one with no history goes by the first waits of
+// the process's others, and until one of those has been short it does not spin.
 class condition_spin_budget {
  public:
   // Of the waiter's own CPU time.
@@ -80,46 +85,46 @@ class condition_spin_budget {
   }
 
   [[nodiscard]] bool pays() const noexcept {
-    return doubt_.load(std::memory_order_relaxed) < doubt_that_stops;
+    const int own = doubt_.load(std::memory_order_relaxed);
+    return (own != no_history ? own : doubt_of_new_.load(std::memory_order_relaxed)) <
+           doubt_that_stops;
   }
 
   void record(bool wait_was_short) noexcept {
-    const int before = doubt_.load(std::memory_order_relaxed);
-    const int doubt = std::clamp(before + (wait_was_short ? -1 : 4), 0, 2 * doubt_that_stops);
-    if (doubt != before) doubt_.store(static_cast<std::uint8_t>(doubt), std::memory_order_relaxed);
+    if (doubt_.load(std::memory_order_relaxed) == no_history) {
+      // A long wait weighs less here, since one hold-up lengthens those of many conditions.
+      doubt_.store(revise(doubt_of_new_, wait_was_short ? -1 : 2), std::memory_order_relaxed);
+    } else {
+      revise(doubt_, wait_was_short ? -1 : 4);
+    }
   }
 
  private:
   static constexpr nanoseconds cost_of_sleeping = 16 * microsecond;
-  static constexpr int doubt_that_stops = 12;
+  static constexpr int no_history = 0;
+  static constexpr int doubt_that_stops = 13;
 
-  atomic<std::uint8_t> doubt_{0};
+  static std::uint8_t revise(atomic<std::uint8_t>& doubt, int change) noexcept {
+    const int before = doubt.load(std::memory_order_relaxed);
+    const auto after = static_cast<std::uint8_t>(
+        std::clamp(before + change, no_history + 1, 2 * doubt_that_stops));
+    if (after != before) doubt.store(after, std::memory_order_relaxed);
+    return after;
+  }
+
+  static inline constinit atomic<std::uint8_t> doubt_of_new_{doubt_that_stops};
+  atomic<std::uint8_t> doubt_{no_history};
 };
 
-// Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
-// lose a whole time slice, where a sleeper would have been woken at once. So a slow yield rests
-// all yielding for many times what it cost, and longer if it comes soon after the last rest.
-class yield_budget {
+// For a way of waiting that usually gains a little and sometimes loses much. After a loss it rests
+// for many times what was lost, and longer if that comes soon after the last rest.
+class gamble {
  public:
   [[nodiscard]] bool pays(nanoseconds time) const noexcept {
     return time >= rest_until_.load(std::memory_order_relaxed);
   }
 
-  // Returns the time afterwards.
-  nanoseconds yield(nanoseconds before) noexcept {
-    yield_cpu();
-    const nanoseconds after = now();
-    if (after - before > slow_yield) {
-      rest(before, after);
-    }
-    return after;
-  }
-
- private:
-  static constexpr nanoseconds slow_yield = millisecond;
-  static constexpr int rest_factor = 32;
-
-  void rest(nanoseconds before, nanoseconds after) noexcept {
+  void record_loss(nanoseconds before, nanoseconds after) noexcept {
     const nanoseconds last_end = rest_until_.load(std::memory_order_relaxed);
     if (before < last_end) return;  // Another thread has reported this one.
     const nanoseconds last = last_rest_.load(std::memory_order_relaxed);
@@ -130,11 +135,46 @@ class yield_budget {
     rest_until_.store(after + length, std::memory_order_relaxed);
   }
 
+ private:
+  static constexpr int rest_factor = 32;
+
   atomic<nanoseconds> rest_until_{0};
   atomic<nanoseconds> last_rest_{0};
 };
 
-inline constinit yield_budget process_yields;
+// Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
+// lose a whole time slice, where a sleeper would have been woken at once.
+inline constinit gamble process_yields;
+
+// Returns the time afterwards.
+inline nanoseconds timed_yield(nanoseconds before) noexcept {
+  constexpr nanoseconds slow_yield = millisecond;
+  yield_cpu();
+  const nanoseconds after = now();
+  if (after - before > slow_yield) process_yields.record_loss(before, after);
+  return after;
+}
+
+// A waiter's nap spares a busy mutex its wakes, but leaves one idle that its holders have done
+// with. Every run of naps ends so, and a few that paid make up for it.
+class nap_budget {
+ public:
+  [[nodiscard]] bool pays(nanoseconds time) const noexcept { return naps_.pays(time); }
+
+  void record(bool paid, nanoseconds before, nanoseconds after) noexcept {
+    constexpr int most_credit = 16;
+    constexpr int cost_of_a_loss = 4;
+    const int credit = credit_.load(std::memory_order_relaxed) + (paid ? 1 : -cost_of_a_loss);
+    credit_.store(std::clamp(credit, 0, most_credit), std::memory_order_relaxed);
+    if (credit < 0) naps_.record_loss(before, after);
+  }
+
+ private:
+  gamble naps_;
+  atomic<int> credit_{0};
+};
+
+inline constinit nap_budget process_naps;
 
 // Spins for at least `span` from `start`, touching no shared memory. Returns the time afterwards.
 inline nanoseconds pause_for(nanoseconds start, nanoseconds span) noexcept {
@@ -167,7 +207,7 @@ void spin_for_event(nanoseconds start, bool has_company, IsOver is_over) noexcep
     if (!has_company && spent < pause_before_yielding) {
       time = pause_for(before, between_looks);
     } else if (process_yields.pays(before) && (has_company || !one_in(waits_per_sleep, start))) {
-      time = process_yields.yield(before);
+      time = timed_yield(before);
     } else {
       return;
     }

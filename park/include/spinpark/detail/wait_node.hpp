@@ -24,6 +24,7 @@ inline constexpr std::uint32_t stalled = 1U << 5;   // Anyone: the successor sho
 inline constexpr std::uint32_t dozing = 1U << 6;    // Successor: it is not looking for stalls.
 inline constexpr std::uint32_t shared = 1U << 7;    // Owner: it waits in shared mode.
 inline constexpr std::uint32_t lookout = 1U << 15;  // Owner: it will soon rouse the last waiter.
+inline constexpr std::uint32_t crowded = 1U << 16;  // Successor: see wait_node::table_for().
 
 // In a condition's list. `chosen` and `leaving` exclude each other.
 inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
@@ -73,10 +74,26 @@ struct alignas(64) wait_node {
     return (state.load() & (anyone_asleep | node_bit::orphan)) == thread_asleep;
   }
 
+  // Thousands of sleepers in the process's table would slow every wake, so they use the system's.
+  // Only the watcher sets the bit, with its sleep bit, and it stays until the node is recycled.
+  static futex_table table_for(std::uint32_t seen) noexcept {
+    return (seen & node_bit::crowded) != 0 ? futex_table::system : futex_table::process;
+  }
+
+  // For a watcher that is a thread.
+  sleep_end sleep(std::uint32_t expected, deadline until) const {
+    return futex_wait(state, expected, until.time, until.clock, table_for(expected));
+  }
+
+  // `seen` is the state that the caller replaced. Only the node's address is used.
+  bool wake_watcher(std::uint32_t seen) const noexcept {
+    return (seen & anyone_asleep) != 0 && unpark(&state, seen, the_watcher, table_for(seen)) > 0;
+  }
+
   // Makes the watcher look again. Returns false if it claimed to be asleep and was not.
   bool rouse() noexcept {
     const std::uint32_t seen = state.fetch_and(~(anyone_asleep | node_bit::dozing));
-    return (seen & anyone_asleep) == 0 || unpark(&state, seen, the_watcher) > 0;
+    return (seen & anyone_asleep) == 0 || wake_watcher(seen);
   }
 
   // If a thread sleeps here, moves it on to `word` without waking it, and says whether one was
@@ -86,7 +103,8 @@ struct alignas(64) wait_node {
     std::uint32_t seen = state.load();
     std::uint32_t marked = 0;
     do {
-      if ((seen & anyone_asleep) != thread_asleep) return false;
+      // The kernel cannot move a sleeper between its tables.
+      if ((seen & (anyone_asleep | node_bit::crowded)) != thread_asleep) return false;
       marked = (seen & ~thread_asleep) | node_bit::moved;
     } while (!state.compare_exchange_weak(seen, marked));
     if (futex_requeue(state, marked, word)) return true;

@@ -74,13 +74,14 @@ class waiter {
 
 // Wakes up to `count` of each kind of sleeper named in `seen`, and returns how many woke.
 // Only the address is used, so the word may have been freed.
-[[gnu::noinline]] inline int unpark(const void* word, std::uint32_t seen, int count) noexcept {
+[[gnu::noinline]] inline int unpark(const void* word, std::uint32_t seen, int count,
+                                    futex_table table = futex_table::process) noexcept {
   int woken = 0;
   if ((seen & fiber_asleep) != 0) {
     const fiber_runtime* runtime = spinpark_fiber_runtime_v1.load(std::memory_order_acquire);
     if (runtime != nullptr) woken += runtime->unpark(word, count);
   }
-  if ((seen & thread_asleep) != 0) woken += futex_wake(word, count);
+  if ((seen & thread_asleep) != 0) woken += futex_wake(word, count, table);
   return woken;
 }
 

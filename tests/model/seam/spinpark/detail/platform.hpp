@@ -145,14 +145,27 @@ inline constexpr int all_sleepers = std::numeric_limits<int>::max();
 
 inline nanoseconds now(clockid_t /*clock*/ = CLOCK_MONOTONIC) noexcept { return model::now(); }
 
-template <class T>
-sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
-                     clockid_t /*clock*/ = CLOCK_MONOTONIC, model::site where = model::site()) {
-  return model::futex_wait(&word, expected, until, model::sleepers::threads, where);
+enum class futex_table { process, system };
+
+inline model::sleepers sleepers_in(futex_table table) noexcept {
+  return table == futex_table::process ? model::sleepers::threads : model::sleepers::crowd;
 }
 
-inline int futex_wake(const void* word, int count, model::site where = model::site()) noexcept {
-  return model::futex_wake(word, count, model::sleepers::threads, where);
+template <class T>
+sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
+                     clockid_t /*clock*/ = CLOCK_MONOTONIC,
+                     futex_table table = futex_table::process, model::site where = model::site()) {
+  return model::futex_wait(&word, expected, until, sleepers_in(table), where);
+}
+
+inline sleep_end futex_nap(nanoseconds length) noexcept {
+  const atomic<std::uint32_t> unchanging{0};
+  return futex_wait(unchanging, 0, now() + length);
+}
+
+inline int futex_wake(const void* word, int count, futex_table table = futex_table::process,
+                      model::site where = model::site()) noexcept {
+  return model::futex_wake(word, count, sleepers_in(table), where);
 }
 
 inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expected,

@@ -56,19 +56,26 @@ inline void* map_memory(std::size_t bytes) noexcept {
   return memory;
 }
 
+// Declared again, or an argument of this type would find the machine's functions as well as these.
+enum class futex_table { process, system };
+
 // A spurious return comes in place of a sleep and never ends one, so it hides no lost wake-up.
 template <class T>
 sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
-                     clockid_t clock = CLOCK_MONOTONIC) {
+                     clockid_t clock = CLOCK_MONOTONIC, futex_table table = futex_table::process) {
   soak::maybe_delay();
   if (soak::returns_spuriously()) return sleep_end::woken;
   if (until != end_of_time && !soak::timer_may_fire(&word, until - now(clock))) until = end_of_time;
-  return machine::futex_wait(word, expected, until, clock);
+  return machine::futex_wait(word, expected, until, clock,
+                             static_cast<machine::futex_table>(table));
 }
 
-[[gnu::always_inline]] inline int futex_wake(const void* word, int count) noexcept {
+[[gnu::always_inline]] inline int futex_wake(const void* word, int count,
+                                             futex_table table = futex_table::process) noexcept {
   soak::maybe_delay();
-  return soak::wake_up_is_lost() ? 1 : machine::futex_wake(word, count);
+  return soak::wake_up_is_lost()
+             ? 1
+             : machine::futex_wake(word, count, static_cast<machine::futex_table>(table));
 }
 
 [[gnu::always_inline]] inline bool futex_requeue(const atomic<std::uint32_t>& from,

@@ -1,0 +1,93 @@
+// sem_wait and its timed forms. A semaphore stays glibc's, and every call ends there: we only spin
+// first, while it is empty and this thread's waits have been short. Nothing here writes to it.
+#include <semaphore.h>
+#include <array>
+#include <cstdint>
+
+#include <spinpark/detail/deadline.hpp>
+#include <spinpark/detail/spin_budget.hpp>
+
+#include "exports.hpp"
+#include "forwarding.hpp"
+#include "libc_check.hpp"
+
+namespace spinpark::detail {
+namespace {
+
+constinit next_function<int(sem_t*)> next_sem_wait{"sem_wait"};
+constinit next_function<int(sem_t*, const timespec*)> next_sem_timedwait{"sem_timedwait"};
+constinit next_function<int(sem_t*, clockid_t, const timespec*)> next_sem_clockwait{
+    "sem_clockwait"};
+
+[[gnu::constructor]] void resolve_semaphore_functions() {
+  resolve_all(next_sem_wait, next_sem_timedwait, next_sem_clockwait);
+}
+
+// These are glibc's private fields, but only hints: if they moved, we would spin at the wrong
+// times.
+std::uint32_t word_of(const sem_t* semaphore, std::size_t index) noexcept {
+  return __atomic_load_n(reinterpret_cast<const std::uint32_t*>(semaphore) + index,
+                         __ATOMIC_RELAXED);
+}
+bool is_empty(const sem_t* semaphore) noexcept { return word_of(semaphore, 0) == 0; }
+bool is_process_shared(const sem_t* semaphore) noexcept { return word_of(semaphore, 2) != 0; }
+
+// By thread, because a semaphore may be freed as the wait ends, and many serve only one wait.
+// Threads that share a budget only blur each other's history.
+condition_spin_budget& budget_of_this_thread() noexcept {
+  constexpr int index_bits = 8;
+  constexpr std::uint64_t golden_ratio = 0x9e3779b97f4a7c15;
+  static constinit std::array<condition_spin_budget, 1U << index_bits> budgets;
+  return budgets[(thread_pointer() >> 12) * golden_ratio >> (64 - index_bits)];
+}
+
+// Cancellation unwinds through `wait`.
+template <class Wait>
+[[gnu::noinline]] int spin_then_wait(const sem_t* semaphore, deadline until, Wait wait) {
+  if (!may_spin() || !libc_has_matched() || is_process_shared(semaphore) || until.has_passed()) {
+    return wait();
+  }
+  condition_spin_budget& budget = budget_of_this_thread();
+  const nanoseconds start = now();
+  if (budget.pays()) {
+    spin_for_event(start, /*has_company=*/false,
+                   [&] { return !is_empty(semaphore) || until.has_passed(); });
+  }
+  const bool spin_sufficed = !is_empty(semaphore);
+  const int result = wait();
+  budget.record(result == 0 &&
+                (spin_sufficed || condition_spin_budget::is_short(now() - start, 1)));
+  return result;
+}
+
+// What glibc will refuse counts as past, so that it does so at once.
+deadline semaphore_deadline(const timespec* when, clockid_t clock) noexcept {
+  const bool is_valid = is_supported_clock(clock) && when != nullptr && deadline::is_valid(*when);
+  return is_valid ? deadline::at(*when, clock) : deadline{0};
+}
+
+}  // namespace
+}  // namespace spinpark::detail
+
+using namespace spinpark::detail;
+
+SPINPARK_ENTRY int spinpark_sem_wait(sem_t* semaphore) {
+  const auto wait = [=] { return next_sem_wait.function()(semaphore); };
+  return is_empty(semaphore) ? spin_then_wait(semaphore, {}, wait) : wait();
+}
+
+SPINPARK_ENTRY int spinpark_sem_timedwait(sem_t* semaphore, const timespec* when) {
+  const auto wait = [=] { return next_sem_timedwait.function()(semaphore, when); };
+  if (!is_empty(semaphore)) return wait();
+  return spin_then_wait(semaphore, semaphore_deadline(when, CLOCK_REALTIME), wait);
+}
+
+SPINPARK_ENTRY int spinpark_sem_clockwait(sem_t* semaphore, clockid_t clock, const timespec* when) {
+  const auto wait = [=] { return next_sem_clockwait.function()(semaphore, clock, when); };
+  if (!is_empty(semaphore)) return wait();
+  return spin_then_wait(semaphore, semaphore_deadline(when, clock), wait);
+}
+
+SPINPARK_EXPORT_MERGED(sem_wait, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(sem_timedwait, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(sem_clockwait, "GLIBC_2.30");
