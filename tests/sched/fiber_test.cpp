@@ -227,13 +227,13 @@ TEST_CASE("a blocking call frees the worker, and brings back its result, excepti
   CHECK(sched::run_blocking(gettid) == gettid());
 }
 
-TEST_CASE("blocking calls queue for a bounded number of threads") {
+TEST_CASE("blocking calls queue for a bounded number of thread_ids") {
   sched::scheduler pool(2, {.max_blocking_threads = 1});
-  std::vector<pid_t> threads(20);
+  std::vector<pid_t> thread_ids(20);
   run_mixed(pool, 20, 0, [&](int index) {
-    threads[static_cast<std::size_t>(index)] = sched::run_blocking(gettid);
+    thread_ids[static_cast<std::size_t>(index)] = sched::run_blocking(gettid);
   });
-  CHECK(threads == std::vector<pid_t>(20, threads.front()));
+  CHECK(thread_ids == std::vector<pid_t>(20, thread_ids.front()));
 }
 
 }  // namespace

@@ -130,7 +130,7 @@ void broadcast_rounds(Locks /*locks*/, trial& current, int threads) {
 
 std::vector<workload> condition_workloads() {
   const int pairs = scaled_threads(4);
-  const int crowd = scaled_threads(32);
+  const int members = scaled_threads(32);
   const std::string each = std::to_string(pairs);
   return {
       mutex_workload(
@@ -138,9 +138,9 @@ std::vector<workload> condition_workloads() {
           [=](auto locks, trial& current) { produce_and_consume(locks, current, pairs); }),
       mutex_workload("ping-pong", "condition ping-pong, 2 threads", {20, 40},
                      [](auto locks, trial& current) { ping_pong(locks, current); }),
-      mutex_workload("broadcast", "broadcast rounds, " + std::to_string(crowd) + " threads",
-                     {2.5, 5},
-                     [=](auto locks, trial& current) { broadcast_rounds(locks, current, crowd); })};
+      mutex_workload(
+          "broadcast", "broadcast rounds, " + std::to_string(members) + " threads", {2.5, 5},
+          [=](auto locks, trial& current) { broadcast_rounds(locks, current, members); })};
 }
 
 const family condition_family(20, condition_workloads);
