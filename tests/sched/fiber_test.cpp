@@ -227,7 +227,7 @@ TEST_CASE("a blocking call frees the worker, and brings back its result, excepti
   CHECK(sched::run_blocking(gettid) == gettid());
 }
 
-TEST_CASE("blocking calls queue for a bounded number of thread_ids") {
+TEST_CASE("blocking calls queue for a bounded number of threads") {
   sched::scheduler pool(2, {.max_blocking_threads = 1});
   std::vector<pid_t> thread_ids(20);
   run_mixed(pool, 20, 0, [&](int index) {
