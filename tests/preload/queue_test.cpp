@@ -247,6 +247,9 @@ TEST_CASE("a stalled condition waiter does not keep a signal from those who can 
 namespace {
 
 void ask_for_real_time() {
+  // QEMU has spin locks of its own, on which such a thread would wait for one that it has
+  // preempted.
+  if (under_emulator) return;
   const sched_param lowest{1};
   WARN_MESSAGE(sched_setscheduler(0, SCHED_FIFO, &lowest) == 0,
                "no permission for a real-time thread: testing an ordinary one");
