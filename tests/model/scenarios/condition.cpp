@@ -218,6 +218,18 @@ SCENARIO(waiter_without_a_node, 3) {
   run([&] { shared.give(/*notifies_inside=*/true); }, [&] { shared.take(); });
 }
 
+// One wait, called holding the mutex. It may stall at any step for which `may_stall` holds.
+void wait_first_but_maybe_stall(tokens& shared, callback<bool> may_stall) {
+  shared.waiters.set(1);
+  engine::mutex_core& core = engine::access::core(shared.mutex);
+  engine::condition_wait waiting(shared.list(), &core);
+  core.unlock();
+  allow_stall(may_stall);
+  waiting.await({});
+  allow_stall({});
+  core.relock(fairness::bounded, waiting.owed_wake());
+}
+
 // The first waiter is chosen, but may have stalled. The second must get the token in its place.
 SCENARIO(signal_to_a_stalled_waiter_reaches_the_next) {
   const process world;
@@ -231,16 +243,8 @@ SCENARIO(signal_to_a_stalled_waiter_reaches_the_next) {
       },
       [&] {
         guard held(shared.mutex);
-        shared.waiters.set(1);
-        engine::mutex_core& core = engine::access::core(shared.mutex);
-        engine::condition_wait waiting(shared.list(), &core);
-        core.unlock();
         // A waiter that stalls after its wake-up counts as served, like one that has returned.
-        const auto is_unsignalled = [&] { return shared.count.peek() == 0; };
-        allow_stall(is_unsignalled);
-        waiting.await({});
-        allow_stall({});
-        core.relock(fairness::bounded, waiting.owed_wake());
+        wait_first_but_maybe_stall(shared, [&] { return shared.count.peek() == 0; });
         shared.added->notify_one();
       },
       [&] {
@@ -263,15 +267,7 @@ SCENARIO(moved_waiter_stalls_after_its_wake) {
       },
       [&] {
         guard held(shared.mutex);
-        shared.waiters.set(1);
-        engine::mutex_core& core = engine::access::core(shared.mutex);
-        engine::condition_wait waiting(shared.list(), &core);
-        core.unlock();
-        const auto is_signalled = [&] { return shared.count.peek() == 1; };
-        allow_stall(is_signalled);
-        waiting.await({});
-        allow_stall({});
-        core.relock(fairness::bounded, waiting.owed_wake());
+        wait_first_but_maybe_stall(shared, [&] { return shared.count.peek() == 1; });
       },
       [&] {
         shared.wait_until_listed(1);
