@@ -10,8 +10,8 @@
 #include <optional>
 
 #include <spinpark/condition_variable.hpp>
-#include <spinpark/detail/shared_core.hpp>
-#include <spinpark/detail/state_word.hpp>
+#include <spinpark/detail/shared/core.hpp>
+#include <spinpark/detail/synchronizer/state_word.hpp>
 
 #include "sanitizer_hooks.hpp"
 

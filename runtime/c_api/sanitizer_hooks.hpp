@@ -2,7 +2,7 @@
 // the sanitizer, so it looks for one through weak symbols.
 #pragma once
 
-#include <spinpark/detail/annotations.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 #ifndef SPINPARK_DETAIL_TSAN
 extern "C" {

@@ -1,7 +1,7 @@
 """GDB pretty-printers that show who holds a lock and who is queued for it. Load with `source`.
 
 They read memory by offset, so the preload needs no debug information. The offsets are those of
-wait_node.hpp, mutex_core.hpp, shared_state.hpp and the preload's posix_*.hpp.
+wait_node.hpp, mutex/core.hpp, shared/state.hpp and the preload's posix_*.hpp.
 """
 
 from __future__ import annotations

@@ -7,7 +7,7 @@
 #include <cstring>
 #include <numeric>
 
-#include <spinpark/detail/condition_list.hpp>
+#include <spinpark/detail/condition/list.hpp>
 
 #include "fork_generation.hpp"
 #include "libc_check.hpp"

@@ -6,8 +6,8 @@
 #include <cerrno>
 
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/contention.hpp>
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
 
 #include "libc_check.hpp"
 #include "settings.hpp"

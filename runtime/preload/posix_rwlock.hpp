@@ -17,8 +17,8 @@
 #include <cerrno>
 #include <cstddef>
 
-#include <spinpark/detail/contention.hpp>
-#include <spinpark/detail/shared_state.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
+#include <spinpark/detail/shared/state.hpp>
 
 #include "posix_mutex.hpp"
 #include "settings.hpp"

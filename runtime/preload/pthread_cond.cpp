@@ -1,5 +1,5 @@
 // pthread_cond_*: private conditions are ours, with any mutex; process-shared ones are glibc's.
-#include <spinpark/detail/condition_wait.hpp>
+#include <spinpark/detail/condition/wait.hpp>
 
 #include "cancellation.hpp"
 #include "entry_points.hpp"

@@ -7,7 +7,7 @@
 
 #include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/statistics.hpp>
-#include <spinpark/detail/traced_wait.hpp>
+#include <spinpark/detail/tracing/traced_wait.hpp>
 
 #include "exports.hpp"
 #include "forwarding.hpp"

@@ -5,7 +5,7 @@
 #include "../profile/pthread_hooks.hpp"
 #else
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::detail {
 

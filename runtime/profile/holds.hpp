@@ -2,7 +2,7 @@
 // passes through here, so the usual case is a few loads and stores, with no call.
 #pragma once
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 #include "blame.hpp"
 #include "threads.hpp"

@@ -2,7 +2,7 @@
 // The table is bounded. A lock that is pushed out and waited for again gets a second record.
 #pragma once
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 #include "blame.hpp"
 

@@ -4,7 +4,7 @@
 // A wait that sleeps or is long is always measured; shorter ones are sampled when they come fast.
 #pragma once
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::detail::profile {
 

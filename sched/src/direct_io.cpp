@@ -10,7 +10,7 @@
 #include <memory>
 #include <mutex>
 
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
 
 namespace spinpark::detail::fibers {
 namespace {

@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
 
 #include "circle.hpp"
 #include "doorbell.hpp"

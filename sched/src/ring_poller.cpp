@@ -16,7 +16,7 @@
 #include <span>
 #include <utility>
 
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
 
 #include "doorbell.hpp"
 #include "poller.hpp"

@@ -2,7 +2,7 @@
 // annotations are off, or the run without them proves nothing.
 #include <atomic>
 
-#include <spinpark/detail/annotations.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 #include "support/threads.hpp"
 

@@ -9,7 +9,7 @@
 #include <fstream>
 #include <thread>
 
-#include <spinpark/detail/clh_queue.hpp>
+#include <spinpark/detail/spin/clh_queue.hpp>
 #include <spinpark/detail/statistics.hpp>
 
 #include "fiber_stage.hpp"

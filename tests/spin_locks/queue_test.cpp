@@ -9,7 +9,7 @@
 #include <numeric>
 #include <vector>
 
-#include <spinpark/detail/mutex_core.hpp>
+#include <spinpark/detail/mutex/core.hpp>
 
 #include "fixtures.hpp"
 

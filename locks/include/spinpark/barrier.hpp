@@ -6,8 +6,8 @@
 #include <type_traits>
 #include <utility>
 
-#include <spinpark/detail/annotations.hpp>
-#include <spinpark/detail/gate.hpp>
+#include <spinpark/detail/synchronizer/gate.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark {
 

@@ -3,9 +3,9 @@
 #include <condition_variable>
 #include <mutex>
 
-#include <spinpark/detail/condition_wait.hpp>
-#include <spinpark/detail/condition_waits.hpp>
-#include <spinpark/detail/misuse.hpp>
+#include <spinpark/detail/condition/standard_waits.hpp>
+#include <spinpark/detail/condition/wait.hpp>
+#include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
 namespace spinpark {

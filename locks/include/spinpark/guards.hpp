@@ -3,7 +3,7 @@
 
 #include <mutex>
 
-#include <spinpark/detail/annotations.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark {
 

@@ -6,8 +6,8 @@
 #include <limits>
 #include <stop_token>
 
-#include <spinpark/detail/annotations.hpp>
-#include <spinpark/detail/gate.hpp>
+#include <spinpark/detail/synchronizer/gate.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark {
 

@@ -3,8 +3,8 @@
 #include <chrono>
 #include <stop_token>
 
-#include <spinpark/detail/condition_wait.hpp>
-#include <spinpark/detail/misuse.hpp>
+#include <spinpark/detail/condition/wait.hpp>
+#include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
 namespace spinpark {

@@ -2,8 +2,8 @@
 
 #include <mutex>
 
-#include <spinpark/detail/mutex_core.hpp>
-#include <spinpark/detail/timed_locking.hpp>
+#include <spinpark/detail/mutex/core.hpp>
+#include <spinpark/detail/mutex/timed_locking.hpp>
 
 namespace spinpark {
 

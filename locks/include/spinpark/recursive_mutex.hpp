@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <limits>
 
-#include <spinpark/detail/misuse.hpp>
+#include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
 namespace spinpark {

@@ -6,7 +6,7 @@
 #include <limits>
 #include <stop_token>
 
-#include <spinpark/detail/mutex_core.hpp>
+#include <spinpark/detail/mutex/core.hpp>
 #include <spinpark/synchronizer.hpp>
 
 namespace spinpark {

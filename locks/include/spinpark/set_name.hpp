@@ -7,8 +7,8 @@
 #include <string>
 #include <type_traits>
 
-#include <spinpark/detail/mutex_core.hpp>
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/mutex/core.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark {
 

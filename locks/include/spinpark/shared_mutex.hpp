@@ -5,8 +5,8 @@
 #include <shared_mutex>
 #include <stop_token>
 
-#include <spinpark/detail/mutex_core.hpp>
-#include <spinpark/detail/shared_core.hpp>
+#include <spinpark/detail/mutex/core.hpp>
+#include <spinpark/detail/shared/core.hpp>
 #include <spinpark/detail/stop_request.hpp>
 
 namespace spinpark {

@@ -10,12 +10,12 @@
 #include <utility>
 #include <vector>
 
-#include <spinpark/detail/annotations.hpp>
-#include <spinpark/detail/contention.hpp>
-#include <spinpark/detail/misuse.hpp>
-#include <spinpark/detail/state_word.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
 #include <spinpark/detail/stop_request.hpp>
-#include <spinpark/detail/synchronizer_condition.hpp>
+#include <spinpark/detail/synchronizer/condition.hpp>
+#include <spinpark/detail/synchronizer/state_word.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
+#include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/fairness.hpp>
 #include <spinpark/rules.hpp>
 #include <spinpark/waiter_id.hpp>

@@ -1,7 +1,7 @@
 // The mutexes that scenarios run on, and a stand-in for a fiber scheduler.
 #pragma once
 
-#include <spinpark/detail/mutex_core.hpp>
+#include <spinpark/detail/mutex/core.hpp>
 
 #include "support.hpp"
 

@@ -1,5 +1,5 @@
 // The reader-writer lock: cascades of readers, reader slots, and upgrades.
-#include <spinpark/detail/shared_core.hpp>
+#include <spinpark/detail/shared/core.hpp>
 
 #include "support.hpp"
 

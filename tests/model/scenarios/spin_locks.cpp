@@ -1,5 +1,5 @@
 // The classic spin locks.
-#include <spinpark/detail/mutex_core.hpp>
+#include <spinpark/detail/mutex/core.hpp>
 #include <spinpark/spin_locks.hpp>
 
 #include "support.hpp"

@@ -2,8 +2,8 @@
 
 #include <cstddef>
 
-#include <spinpark/detail/spin_lock.hpp>
-#include <spinpark/detail/ticket_queue.hpp>
+#include <spinpark/detail/spin/lock.hpp>
+#include <spinpark/detail/spin/ticket_queue.hpp>
 
 namespace spinpark {
 

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <spinpark/detail/clh_queue.hpp>
-#include <spinpark/detail/spin_lock.hpp>
+#include <spinpark/detail/spin/clh_queue.hpp>
+#include <spinpark/detail/spin/lock.hpp>
 
 namespace spinpark {
 

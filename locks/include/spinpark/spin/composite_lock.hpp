@@ -2,8 +2,8 @@
 
 #include <array>
 
-#include <spinpark/detail/clh_queue.hpp>
-#include <spinpark/detail/spin_lock.hpp>
+#include <spinpark/detail/spin/clh_queue.hpp>
+#include <spinpark/detail/spin/lock.hpp>
 
 namespace spinpark {
 namespace detail {

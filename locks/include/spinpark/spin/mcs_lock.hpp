@@ -1,8 +1,8 @@
 #pragma once
 
 #include <spinpark/detail/platform.hpp>
-#include <spinpark/detail/spin_lock.hpp>
-#include <spinpark/detail/spin_wait.hpp>
+#include <spinpark/detail/spin/backoff.hpp>
+#include <spinpark/detail/spin/lock.hpp>
 
 namespace spinpark {
 namespace detail {

@@ -1,7 +1,7 @@
 #pragma once
 
-#include <spinpark/detail/spin_flag.hpp>
-#include <spinpark/detail/spin_lock.hpp>
+#include <spinpark/detail/spin/flag.hpp>
+#include <spinpark/detail/spin/lock.hpp>
 
 namespace spinpark {
 

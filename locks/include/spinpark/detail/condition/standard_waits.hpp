@@ -8,8 +8,8 @@
 #include <stop_token>
 #include <utility>
 
-#include <spinpark/detail/annotations.hpp>
 #include <spinpark/detail/stop_request.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark::detail {
 

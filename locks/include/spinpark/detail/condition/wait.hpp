@@ -3,9 +3,9 @@
 
 #include <cstdint>
 
-#include <spinpark/detail/condition_list.hpp>
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/condition/list.hpp>
 #include <spinpark/detail/statistics.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 
 namespace spinpark::detail {

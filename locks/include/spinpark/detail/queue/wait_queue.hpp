@@ -39,7 +39,7 @@ class activity_hint {
 namespace queue_flag {
 inline constexpr std::uint8_t turn_reserved = 1;   // By the first waiter: newcomers must queue.
 inline constexpr std::uint8_t care_requested = 2;  // These two are a linked mutex's:
-inline constexpr std::uint8_t care_promised = 4;   // see mutex_core.hpp.
+inline constexpr std::uint8_t care_promised = 4;   // see mutex/core.hpp.
 inline constexpr std::uint8_t one_spinner = 8;  // Four bits count the newcomers that are spinning.
 inline constexpr std::uint8_t spinners = 15 * one_spinner;  // The last bit is `recorder_mark`.
 }  // namespace queue_flag

@@ -6,11 +6,11 @@
 #include <cstddef>
 #include <cstdint>
 
-#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/spin_budget.hpp>
-#include <spinpark/detail/state_word.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/stop_request.hpp>
+#include <spinpark/detail/synchronizer/state_word.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::detail {
 

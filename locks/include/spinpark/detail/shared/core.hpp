@@ -5,9 +5,9 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/annotations.hpp>
-#include <spinpark/detail/contention.hpp>
-#include <spinpark/detail/shared_state.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
+#include <spinpark/detail/shared/state.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark::detail {
 

@@ -7,8 +7,8 @@
 #include <chrono>
 #include <stop_token>
 
-#include <spinpark/detail/annotations.hpp>
 #include <spinpark/detail/stop_request.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark::detail {
 

@@ -83,7 +83,7 @@ class reader_slot {
 };
 
 // Zeroed memory is an empty table. `Rows` is prime, so that threads whose stacks are evenly spaced
-// all get different rows. The slots open to a lock after `MovesToOpen`: see shared_state.hpp.
+// all get different rows. The slots open to a lock after `MovesToOpen`: see shared/state.hpp.
 template <std::size_t Rows = 251, int MovesToOpen = 24>
 class reader_table {
  public:

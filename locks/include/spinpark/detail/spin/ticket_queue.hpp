@@ -9,7 +9,7 @@
 #include <cstdint>
 
 #include <spinpark/detail/platform.hpp>
-#include <spinpark/detail/spin_wait.hpp>
+#include <spinpark/detail/spin/backoff.hpp>
 
 namespace spinpark::detail {
 

@@ -8,9 +8,9 @@
 #include <utility>
 #include <vector>
 
-#include <spinpark/detail/condition_wait.hpp>
-#include <spinpark/detail/condition_waits.hpp>
-#include <spinpark/detail/misuse.hpp>
+#include <spinpark/detail/condition/standard_waits.hpp>
+#include <spinpark/detail/condition/wait.hpp>
+#include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/rules.hpp>
 #include <spinpark/waiter_id.hpp>
 

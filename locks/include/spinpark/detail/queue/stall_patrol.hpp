@@ -11,8 +11,8 @@
 #include <algorithm>
 #include <cstdint>
 
+#include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/statistics.hpp>
-#include <spinpark/detail/wait_queue.hpp>
 
 namespace spinpark::detail {
 

@@ -14,14 +14,14 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/lock_spin.hpp>
-#include <spinpark/detail/patrol_relay.hpp>
-#include <spinpark/detail/stall_patrol.hpp>
+#include <spinpark/detail/queue/lock_spin.hpp>
+#include <spinpark/detail/queue/patrol_relay.hpp>
+#include <spinpark/detail/queue/stall_patrol.hpp>
+#include <spinpark/detail/queue/turnover.hpp>
+#include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/statistics.hpp>
-#include <spinpark/detail/traced_wait.hpp>
-#include <spinpark/detail/turnover.hpp>
+#include <spinpark/detail/tracing/traced_wait.hpp>
 #include <spinpark/detail/wait_limit.hpp>
-#include <spinpark/detail/wait_queue.hpp>
 
 namespace spinpark::detail {
 

@@ -4,7 +4,7 @@
 
 #include <cstdint>
 
-#include <spinpark/detail/wait_queue.hpp>
+#include <spinpark/detail/queue/wait_queue.hpp>
 
 namespace spinpark::detail {
 

@@ -14,7 +14,7 @@
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/detail/node_pool.hpp>
 #include <spinpark/detail/platform.hpp>
-#include <spinpark/detail/spin_wait.hpp>
+#include <spinpark/detail/spin/backoff.hpp>
 
 namespace spinpark::detail {
 

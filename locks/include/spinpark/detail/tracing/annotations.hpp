@@ -5,7 +5,7 @@
 #include <cstdio>
 #include <cstdlib>
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 #if defined(__clang__)
 #define SPINPARK_DETAIL_ANALYSIS(attribute) __attribute__((attribute))

@@ -4,7 +4,7 @@
 // time is the waiter's last reading of the clock, so no clock is read once it holds the lock.
 #pragma once
 
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 #if __has_include(<sys/sdt.h>) && !defined(_SDT_HAS_SEMAPHORES)
 #include <sys/sdt.h>

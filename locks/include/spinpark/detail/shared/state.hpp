@@ -24,8 +24,8 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/reader_table.hpp>
-#include <spinpark/detail/wait_queue.hpp>
+#include <spinpark/detail/queue/wait_queue.hpp>
+#include <spinpark/detail/shared/reader_table.hpp>
 
 namespace spinpark::detail {
 

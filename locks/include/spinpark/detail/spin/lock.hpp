@@ -7,9 +7,9 @@
 #include <chrono>
 #include <cstdint>
 
-#include <spinpark/detail/annotations.hpp>
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 #include <spinpark/detail/waiter.hpp>
 
 namespace spinpark::detail {

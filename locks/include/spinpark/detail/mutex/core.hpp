@@ -16,10 +16,10 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/annotations.hpp>
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/contention.hpp>
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
+#include <spinpark/detail/tracing/annotations.hpp>
 
 namespace spinpark::detail {
 

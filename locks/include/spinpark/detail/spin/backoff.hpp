@@ -7,7 +7,7 @@
 
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/process.hpp>
-#include <spinpark/detail/recording.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/waiter.hpp>
 
 namespace spinpark::detail {

@@ -12,10 +12,10 @@
 #include <cstdint>
 
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/mutex_word.hpp>
+#include <spinpark/detail/mutex/word.hpp>
 #include <spinpark/detail/node_pool.hpp>
-#include <spinpark/detail/recording.hpp>
 #include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::detail {
 
