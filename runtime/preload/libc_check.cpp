@@ -85,6 +85,7 @@ bool conditions_match() noexcept {
           !posix_condition(&condition).holds_only(static_cast<std::uint32_t>(flags))) {
         return false;
       }
+      if (flags != 0) settings.condition_flags_offset.store(condition.__size[28] != 0 ? 28 : 36);
     }
   }
   return true;

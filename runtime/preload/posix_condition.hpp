@@ -52,7 +52,8 @@ class posix_condition {
     if (!libc_matches() || !can_hold_a_futex(condition) || (wanted & process_shared) != 0)
       return false;
     std::memset(condition, 0, sizeof *condition);
-    condition->__data.__wrefs = wanted & monotonic;
+    condition->__size[settings.condition_flags_offset.load(std::memory_order_relaxed)] =
+        static_cast<char>(wanted & monotonic);
     return true;
   }
 

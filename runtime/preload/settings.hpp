@@ -2,8 +2,10 @@
 #pragma once
 
 #include <sys/types.h>
+#include <array>
 #include <atomic>
 #include <cstddef>
+#include <string_view>
 
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/fairness.hpp>
@@ -22,9 +24,19 @@ struct alignas(64) preload_settings {
   std::atomic<std::ptrdiff_t> cancellation_offset{0};
   std::atomic<fairness> order{fairness::bounded};
   std::atomic<libc_verdict> libc{libc_verdict::unchecked};  // See libc_check.hpp.
+  // Which of a condition's bytes the running libc keeps its flags at. Set before `libc` matches.
+  std::atomic<std::uint8_t> condition_flags_offset{0};
+  // These two are written once, at start-up. "glibc" if we have stepped aside, and then why: one
+  // word that ends in a null, such as a library's name.
+  std::string_view policy = "adaptive";
+  std::array<char, 48> reason{};
 };
 
 inline constinit preload_settings settings;
+
+inline std::string_view policy_in_force() noexcept { return settings.policy; }
+// Empty unless we have.
+inline std::string_view reason_for_stepping_aside() noexcept { return settings.reason.data(); }
 
 inline fairness lock_order() noexcept { return settings.order.load(std::memory_order_relaxed); }
 

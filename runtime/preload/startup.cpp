@@ -90,7 +90,12 @@ bool start() noexcept {
   }
 
   const std::string_view policy = read_choice("SPINPARK_POLICY", {"adaptive", "fair", "park"});
-  if (policy == "park") spinning_allowed.store(false);
+  settings.policy = replaces_locks ? policy : "glibc";
+  if (!replaces_locks) std::ranges::copy(std::string_view("unknown-libc"), settings.reason.begin());
+  if (policy == "park") {
+    spinning_allowed.store(false);
+    is_confined.store(true);
+  }
   if (policy == "fair") {
     settings.order.store(fairness::fifo);
   } else if (replaces_locks) {
@@ -100,7 +105,7 @@ bool start() noexcept {
   const std::string_view stats =
       read_choice("SPINPARK_STATS", {"0", "1", "no", "yes", "off", "on", "false", "true"});
   if (stats == "1" || stats == "yes" || stats == "on" || stats == "true") {
-    report_statistics_at_exit(replaces_locks ? policy : "glibc");
+    report_statistics_at_exit(policy_in_force());
   }
   return true;
 }

@@ -13,6 +13,9 @@
 namespace spinpark::detail {
 
 inline std::atomic<bool> spinning_allowed{false};
+// Whether only the system calls and futex operations of glibc's own locks may be made. The preload
+// sets it under SPINPARK_POLICY=park, before any lock call gets as far as the engine.
+inline std::atomic<bool> is_confined{false};
 inline std::atomic<int> usable_cpus{1};
 // The size of pool at which sleepers would fill the process's futex table. Only the preload sets
 // it: a linked lock may be shared with code from a release that wakes no other table.
