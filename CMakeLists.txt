@@ -1,6 +1,6 @@
 cmake_minimum_required(VERSION 3.21)
 set(outer_version "${CMAKE_PROJECT_VERSION}")
-project(spinpark VERSION 0.1.0 DESCRIPTION "A spin-then-park lock runtime for Linux" LANGUAGES CXX)
+project(spinpark VERSION 0.2.0 DESCRIPTION "A spin-then-park lock runtime for Linux" LANGUAGES CXX)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)

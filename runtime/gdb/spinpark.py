@@ -183,7 +183,7 @@ def find_printer(value: gdb.Value) -> LockPrinter | None:
     """Goes through typedefs one at a time, since pthread's types have no other name."""
     current = value.type
     while True:
-        name = current.unqualified().name or ""
+        name = re.sub(r"^spinpark::v\d+_\d+::", "spinpark::", current.unqualified().name or "")
         for pattern, describe in DESCRIBERS.items():
             if re.fullmatch(pattern, name) and value.address is not None:
                 return LockPrinter(value, describe) if runs_on_our_engine(name, value) else None

@@ -2,6 +2,8 @@
 
 #include <string_view>
 
+#include <spinpark/version.hpp>
+
 namespace spinpark::detail {
 
 // Starts counting slow-path events, and has each process print its counts when it exits.

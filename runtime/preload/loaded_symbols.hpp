@@ -5,6 +5,8 @@
 #include <initializer_list>
 #include <string_view>
 
+#include <spinpark/version.hpp>
+
 namespace spinpark::detail {
 
 // libc's own definition: the default one, or that of `version`. Null if there is none.

@@ -12,6 +12,8 @@
 #include <cstdint>
 #include <string_view>
 
+#include <spinpark/version.hpp>
+
 namespace spinpark::detail::profile {
 
 inline constexpr std::array<char, 8> magic{'S', 'P', 'I', 'N', 'P', 'A', 'R', 'K'};

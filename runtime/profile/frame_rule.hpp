@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include <spinpark/version.hpp>
+
 namespace spinpark::detail::profile {
 
 // What the frame's canonical address (its caller's stack pointer) is found from.

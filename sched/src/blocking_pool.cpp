@@ -6,7 +6,7 @@
 
 #include "crew.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 constinit thread_local const blocking_pool* serving = nullptr;
 }
@@ -83,4 +83,4 @@ void call_off_workers(void (*call)(void*), void* argument) {
   host->team().blocking_threads().run(call, argument);
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

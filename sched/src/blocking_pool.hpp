@@ -8,7 +8,9 @@
 #include <thread>
 #include <vector>
 
-namespace spinpark::detail::fibers {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 class blocking_pool {
  public:
@@ -37,4 +39,4 @@ class blocking_pool {
   bool is_closed_ = false;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -1,6 +1,8 @@
 #pragma once
 
-namespace spinpark::detail::fibers {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // A first-in, first-out list in one pointer, of items that have `ahead` and `behind` pointers.
 template <class Item>
@@ -42,4 +44,4 @@ class circle {
   Item* first_ = nullptr;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -7,7 +7,7 @@
 
 #include "circle.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 class task;
 class worker;
@@ -53,4 +53,4 @@ struct alignas(64) context {
   void* tsan_fiber = nullptr;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

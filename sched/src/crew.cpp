@@ -11,7 +11,7 @@
 #include "overflow_report.hpp"
 #include "parking.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 constexpr std::size_t most_workers = 4096;
@@ -146,9 +146,9 @@ void crew::shut_down() {
   blocking_threads_.close();
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 using detail::fibers::crew;
 
@@ -163,4 +163,4 @@ std::size_t scheduler::workers() const noexcept { return crew_->size(); }
 std::size_t scheduler::live_fibers() const noexcept { return crew_->live_fibers(); }
 io_backend scheduler::backend() const noexcept { return crew_->backend(); }
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -15,7 +15,7 @@
 #include "stack_pool.hpp"
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 class crew {
  public:
@@ -110,4 +110,4 @@ class crew {
   atomic<bool> has_lookout_{false};
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

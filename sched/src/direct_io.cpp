@@ -12,7 +12,7 @@
 
 #include <spinpark/detail/mutex/word.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 int call(long number, const io_request& request, long a = 0, long b = 0, long c = 0, long d = 0,
@@ -107,4 +107,4 @@ int call_without_blocking(const io_request& request) noexcept {
   }
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

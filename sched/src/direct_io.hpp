@@ -3,7 +3,7 @@
 
 #include "poller.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Storage is a regular file or a block device, which always counts as ready and still blocks.
 enum class file_kind { socket, pipe, storage, character_device, other };
@@ -16,4 +16,4 @@ bool is_terminal(int descriptor) noexcept;
 int call_without_blocking(const io_request& request) noexcept;
 int call_plainly(const io_request& request) noexcept;
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -5,7 +5,7 @@
 
 #include "poller.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // An eventfd, readable from ring() until silence().
 class doorbell : public owned_descriptor {
@@ -23,4 +23,4 @@ class doorbell : public owned_descriptor {
   }
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -13,7 +13,7 @@
 #include "doorbell.hpp"
 #include "poller.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // Events name a descriptor, not a request, so one that arrives late is only a spurious wake-up.
@@ -152,4 +152,4 @@ std::unique_ptr<poller> make_epoll_poller(const futex_word& rest, bool /*is_shar
   return std::make_unique<epoll_poller>(rest);
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

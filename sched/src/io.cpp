@@ -12,7 +12,7 @@
 #include "crew.hpp"
 #include "direct_io.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // Keeps a transfer's size within the kernel's result.
@@ -228,9 +228,9 @@ class io_call {
 };
 
 }  // namespace
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 using detail::fibers::error_from;
 using detail::fibers::io_call;
@@ -276,4 +276,4 @@ std::error_code fsync(int descriptor, const limit& within) {
   return error_from(io_call(descriptor, within).perform(io_operation::fsync, nullptr, 0, 0));
 }
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -11,7 +11,7 @@
 #include "crew.hpp"
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Passes the scheduler's shutdown on to one fiber's stop source.
 struct shutdown_link {
@@ -110,9 +110,9 @@ local_value*& newest_local_value() noexcept {
   return self != nullptr ? self->locals : newest_thread_value();
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 std::optional<std::size_t> current_worker() noexcept {
   const detail::fibers::worker* host = detail::fibers::this_worker();
@@ -129,4 +129,4 @@ std::stop_token get_stop_token() {
   return source.get_token();
 }
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -3,9 +3,9 @@
 
 #include "context.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Runs the fiber's task, destroys what the fiber owns, and tells whoever waits for it.
 void run_to_end(context& self) noexcept;
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

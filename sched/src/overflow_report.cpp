@@ -7,7 +7,7 @@
 
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 struct sigaction earlier_action;
@@ -63,4 +63,4 @@ signal_stack::~signal_stack() {
   if (is_ours_) sigaltstack(&none, nullptr);
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -4,7 +4,9 @@
 #include <cstddef>
 #include <span>
 
-namespace spinpark::detail::fibers {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Installs a SIGSEGV handler, once in the process. It passes every fault on to the handler that it
 // found, or to the default action.
@@ -22,4 +24,4 @@ class signal_stack {
   bool is_ours_ = false;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

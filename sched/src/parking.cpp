@@ -11,7 +11,7 @@
 #include "crew.hpp"
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // park() reads the word under the lock, and unpark() takes it after the word has changed. So a
@@ -197,4 +197,4 @@ void publish_fiber_runtime() {
   spinpark_fiber_runtime_v1.store(&runtime);
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

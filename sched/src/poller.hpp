@@ -13,7 +13,7 @@
 
 #include "sanitizers.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 enum class io_operation { await_ready, read, write, recv, send, accept, connect, fsync };
 
@@ -107,4 +107,4 @@ class owned_descriptor {
   int number_;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -22,7 +22,7 @@
 #include "poller.hpp"
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // From Linux 6.7, which is newer than the oldest liburing that we build with.
@@ -338,4 +338,4 @@ std::unique_ptr<poller> make_ring_poller(const futex_word& rest, bool is_shared)
   return std::make_unique<ring_poller>(rest, is_shared);
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

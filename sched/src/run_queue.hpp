@@ -7,7 +7,7 @@
 #include "context.hpp"
 #include "switch_lock.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Fibers in order, linked through `behind`.
 class fiber_chain {
@@ -67,4 +67,4 @@ class run_queue : public switch_lock {
   fiber_chain fibers_;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

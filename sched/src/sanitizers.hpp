@@ -20,7 +20,9 @@ extern "C" {
 #pragma GCC visibility pop
 }
 
-namespace spinpark::detail::fibers {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 inline bool has_asan() noexcept { return __asan_unpoison_memory_region != nullptr; }
 inline bool has_tsan() noexcept { return __tsan_switch_to_fiber != nullptr; }
@@ -39,4 +41,4 @@ inline void observe(void* address) noexcept {
   }
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -16,7 +16,7 @@
 #include "crew.hpp"
 #include "worker.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // A fiber that its own worker reaches sooner than this is not worth moving.
@@ -219,4 +219,4 @@ bool worker::find_work() noexcept {
   return true;
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -9,7 +9,7 @@
 
 #include "sanitizers.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 constexpr int advice_guard_install = 102;  // MADV_GUARD_INSTALL, from Linux 6.13.
@@ -115,4 +115,4 @@ void stack_pool::add_slab() {
   }
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -7,7 +7,7 @@
 
 #include "switch_lock.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // A stack is known by its lowest usable address.
 class stack_pool {
@@ -62,4 +62,4 @@ class stack_cache {
   std::array<std::byte*, 16> stacks_{};
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

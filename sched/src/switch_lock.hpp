@@ -5,7 +5,7 @@
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/detail/process.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Guards a few instructions of the scheduler's bookkeeping, and may be held across a switch, for
 // the next fiber to release. It has no sleepers, so that a release is a plain store.
@@ -44,4 +44,4 @@ class switch_lock {
   atomic<bool> held_{false};
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -5,7 +5,7 @@
 
 #include <spinpark/detail/platform.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 struct timer {
   nanoseconds due = 0;
@@ -66,4 +66,4 @@ class timer_heap {
   timer* root_ = nullptr;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -20,7 +20,7 @@
 #define SPINPARK_OPAQUE [[gnu::noinline]]
 #endif
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // Boost.Context's bare switch. Its `fiber` class would add a record and a handler to every stack.
@@ -223,7 +223,7 @@ void worker::run() noexcept {
   thread_worker = nullptr;
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
 SPINPARK_OPAQUE void spinpark::sched::yield() noexcept {
   asm volatile("" ::: "memory");

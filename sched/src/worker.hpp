@@ -13,7 +13,7 @@
 #include "stack_pool.hpp"
 #include "timer_heap.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 class crew;
 
@@ -143,4 +143,4 @@ context* running_fiber() noexcept;
 // For a fork child, which has no workers.
 void forget_this_worker() noexcept;
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

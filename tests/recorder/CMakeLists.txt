@@ -32,6 +32,7 @@ target_compile_definitions(recorder_guest PRIVATE ${plugin_paths})
 spinpark_add_test(recorder_test SOURCES locks_test.cpp processes_test.cpp tracing_test.cpp)
 spinpark_compile_as_one(recorder_test)
 target_include_directories(recorder_test PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
+target_link_libraries(recorder_test PRIVATE spinpark_park)
 target_compile_options(recorder_test PRIVATE -O0)
 target_compile_definitions(recorder_test PRIVATE ${plugin_paths}
   PROFILE_PATH="$<TARGET_FILE:spinpark-profile>"

@@ -6,6 +6,8 @@
 #include <cstddef>
 #include <cstdint>
 
+#include <spinpark/version.hpp>
+
 namespace spinpark::detail {
 class node_pool;
 struct statistics;

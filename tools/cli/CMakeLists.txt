@@ -5,6 +5,7 @@ add_library(spinpark_launch STATIC
   child.cpp elf_file.cpp launch.cpp obstacle.cpp preload.cpp program.cpp)
 spinpark_compile_as_one(spinpark_launch)
 target_include_directories(spinpark_launch PUBLIC .. ${PROJECT_SOURCE_DIR}/runtime)
+target_link_libraries(spinpark_launch PUBLIC spinpark_park)
 cmake_path(RELATIVE_PATH CMAKE_INSTALL_FULL_LIBDIR BASE_DIRECTORY ${CMAKE_INSTALL_FULL_BINDIR}
            OUTPUT_VARIABLE installed_library_folder)
 target_compile_definitions(spinpark_launch PRIVATE

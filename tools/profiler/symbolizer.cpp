@@ -57,7 +57,12 @@ class symbolizer::module_file {
 
  private:
   static std::string demangled_symbol(std::string_view symbol) {
-    return demangled(std::string(symbol.substr(0, symbol.find('@'))).c_str());
+    std::string name = demangled(std::string(symbol.substr(0, symbol.find('@'))).c_str());
+    // A variable of one of our types has the release's ABI tag.
+    for (std::size_t at = 0; (at = name.find("[abi:", at)) != std::string::npos;) {
+      name.erase(at, std::min(name.find(']', at), name.size()) - at + 1);
+    }
+    return name;
   }
 
   // Returns why the file is of no use, or nothing.

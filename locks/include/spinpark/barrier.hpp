@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstddef>
 #include <cstdint>
 #include <limits>
@@ -9,7 +11,7 @@
 #include <spinpark/detail/synchronizer/gate.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 namespace detail {
 struct no_completion {
@@ -88,4 +90,4 @@ class barrier {
   [[no_unique_address]] CompletionFunction completion_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <condition_variable>
 #include <mutex>
 
@@ -8,7 +10,7 @@
 #include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 using std::cv_status;
 
@@ -92,4 +94,4 @@ class condition_variable_any : public detail::condition_waits<condition_variable
   detail::condition_list core_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,8 +1,10 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstdint>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // Whether a newcomer may take a lock ahead of those who are queued for it.
 enum class fairness : std::uint8_t {
@@ -11,4 +13,4 @@ enum class fairness : std::uint8_t {
   fifo,     // Never.
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <chrono>
 #include <functional>
 #include <mutex>
@@ -10,7 +12,7 @@
 
 #include <spinpark/monitor.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // A value that can be reached only while its lock is held.
 template <class T, class Mutex = monitor>
@@ -112,4 +114,4 @@ class guarded {
   T value_{};
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,11 +1,13 @@
 // Scoped guards that Clang's thread-safety analysis understands. libstdc++'s are not annotated.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <mutex>
 
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 template <class Mutex>
 class SPINPARK_SCOPED_CAPABILITY exclusive_guard {
@@ -39,4 +41,4 @@ class SPINPARK_SCOPED_CAPABILITY shared_guard {
   Mutex& lock_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

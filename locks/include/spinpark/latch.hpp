@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <algorithm>
 #include <chrono>
 #include <cstddef>
@@ -9,7 +11,7 @@
 #include <spinpark/detail/synchronizer/gate.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // In place of std::latch, with timed and cancellable waits besides.
 class latch {
@@ -66,4 +68,4 @@ class latch {
   mutable detail::gate core_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

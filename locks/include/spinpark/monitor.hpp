@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <chrono>
 #include <stop_token>
 
@@ -7,7 +9,7 @@
 #include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // A mutex that can wait for a predicate, with no condition variable and nothing to notify.
 //
@@ -140,4 +142,4 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
   detail::condition_list watchers_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,11 +1,13 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <mutex>
 
 #include <spinpark/detail/mutex/core.hpp>
 #include <spinpark/detail/mutex/timed_locking.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 namespace detail {
 
@@ -54,4 +56,4 @@ class SPINPARK_CAPABILITY("mutex") fair_mutex
 
 static_assert(sizeof(mutex) == 16 && sizeof(timed_mutex) == 16 && sizeof(fair_mutex) == 16);
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

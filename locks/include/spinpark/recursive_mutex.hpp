@@ -1,12 +1,14 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstdint>
 #include <limits>
 
 #include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/mutex.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 namespace detail {
 
@@ -78,4 +80,4 @@ class SPINPARK_CAPABILITY("mutex") recursive_mutex : public detail::basic_recurs
 class SPINPARK_CAPABILITY("mutex") recursive_timed_mutex
     : public detail::timed<detail::basic_recursive_mutex> {};
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

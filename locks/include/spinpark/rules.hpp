@@ -1,11 +1,13 @@
 // What the author of a synchronizer supplies: pure functions from one state to the next.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <concepts>
 #include <cstdint>
 #include <optional>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 using state_type = std::int32_t;
 
@@ -42,4 +44,4 @@ concept shared_rules = requires(const Rules& rules, request asked) {
 template <class Rules>
 concept synchronizer_rules = exclusive_rules<Rules> || shared_rules<Rules>;
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <algorithm>
 #include <chrono>
 #include <cstddef>
@@ -9,7 +11,7 @@
 #include <spinpark/detail/mutex/core.hpp>
 #include <spinpark/synchronizer.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // In place of std::counting_semaphore. Newcomers may go first, but no waiter starves.
 template <std::ptrdiff_t LeastMaxValue = std::numeric_limits<state_type>::max()>
@@ -72,4 +74,4 @@ class counting_semaphore {
 
 using binary_semaphore = counting_semaphore<1>;
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

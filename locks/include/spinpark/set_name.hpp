@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <pthread.h>
 #include <memory>
 #include <mutex>
@@ -10,7 +12,7 @@
 #include <spinpark/detail/mutex/core.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 namespace detail {
 
@@ -56,4 +58,4 @@ requires(!std::is_pointer_v<Lock>) void set_name(Lock& lock, const std::string& 
   set_name(lock, name.c_str());
 }
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

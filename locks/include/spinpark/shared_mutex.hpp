@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <chrono>
 #include <mutex>
 #include <shared_mutex>
@@ -9,7 +11,7 @@
 #include <spinpark/detail/shared/core.hpp>
 #include <spinpark/detail/stop_request.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // In place of std::shared_mutex. Neither readers nor writers starve, so a reader that locks again
 // may wait for a writer that waits for it.
@@ -196,4 +198,4 @@ class SPINPARK_SCOPED_CAPABILITY upgrade_guard {
   bool is_exclusive_ = false;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

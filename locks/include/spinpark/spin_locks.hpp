@@ -2,6 +2,8 @@
 // switch: a fiber that spins keeps its worker from running the holder.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <spinpark/spin/array_lock.hpp>
 #include <spinpark/spin/backoff_lock.hpp>
 #include <spinpark/spin/clh_lock.hpp>

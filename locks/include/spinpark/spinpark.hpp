@@ -1,6 +1,8 @@
 // All of spinpark's C++ synchronization types.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <spinpark/barrier.hpp>
 #include <spinpark/condition_variable.hpp>
 #include <spinpark/guarded.hpp>

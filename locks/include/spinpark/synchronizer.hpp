@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <algorithm>
 #include <chrono>
 #include <cstddef>
@@ -20,7 +22,7 @@
 #include <spinpark/rules.hpp>
 #include <spinpark/waiter_id.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // A state word and a queue, to build a lock on: `Rules` says when the state may be taken and given
 // back, and this does all the waiting. Exclusive and shared waiters share the one queue.
@@ -297,4 +299,4 @@ class synchronizer {
   [[no_unique_address]] Rules rules_{};
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

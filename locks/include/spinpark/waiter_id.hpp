@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <bit>
 #include <compare>
 #include <cstdint>
@@ -8,7 +10,7 @@
 
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 
 // Names a thread or a fiber. Like a std::thread::id, it may be reused once that has ended.
 class waiter_id {
@@ -34,4 +36,4 @@ class waiter_id {
   std::uintptr_t value_;
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

@@ -1,6 +1,8 @@
 // Fibers that wait on the same locks as threads. Link with spinpark::sched.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <spinpark/sched/blocking.hpp>
 #include <spinpark/sched/channel.hpp>
 #include <spinpark/sched/fiber.hpp>

@@ -10,7 +10,7 @@
 
 #include "mutexes.hpp"
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // Sleeps on the rest word, as the io_uring poller does where the kernel can.
@@ -68,7 +68,7 @@ void crew::shut_down() {
   for (const auto& each : workers_) each->wake();
 }
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
 namespace model {
 namespace {

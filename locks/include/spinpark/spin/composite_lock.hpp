@@ -1,11 +1,13 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <array>
 
 #include <spinpark/detail/spin/clh_queue.hpp>
 #include <spinpark/detail/spin/lock.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 namespace detail {
 
 // As in node_pool, a node is free when its `home` is null.
@@ -36,4 +38,4 @@ class composite_lock
     : public detail::spin_lock<detail::clh_queue<detail::embedded_nodes, detail::patience::timed>> {
 };
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

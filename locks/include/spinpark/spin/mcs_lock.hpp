@@ -1,10 +1,12 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/spin/backoff.hpp>
 #include <spinpark/detail/spin/lock.hpp>
 
-namespace spinpark {
+namespace spinpark::inline SPINPARK_ABI {
 namespace detail {
 
 // A waiter's node is on its stack. On getting the lock it moves its place in the queue to a link
@@ -83,4 +85,4 @@ class mcs_queue {
 // Mellor-Crummey and Scott's lock: a waiter spins on its own node. First come, first served.
 class mcs_lock : public detail::spin_lock<detail::mcs_queue> {};
 
-}  // namespace spinpark
+}  // namespace spinpark::inline SPINPARK_ABI

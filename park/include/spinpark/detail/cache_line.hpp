@@ -1,6 +1,8 @@
 #pragma once
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Fetches a cache line for writing. Reading it first would fetch it twice from another core: once
 // to share it, and again to own it.
@@ -12,4 +14,4 @@ inline void prefetch_for_write(const void* address) noexcept {
 #endif
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

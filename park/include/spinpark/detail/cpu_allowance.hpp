@@ -13,7 +13,7 @@
 
 #include <spinpark/detail/platform.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // The start of the file at the joined `path_parts`; empty if it cannot be read.
 inline std::string_view read_start(std::initializer_list<std::string_view> path_parts,
@@ -97,4 +97,4 @@ inline int count_usable_cpus() noexcept {
   return is_limited ? 1 : cpus;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

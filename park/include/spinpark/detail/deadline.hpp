@@ -6,7 +6,7 @@
 
 #include <spinpark/detail/platform.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline bool is_supported_clock(clockid_t clock) noexcept {
   return clock == CLOCK_REALTIME || clock == CLOCK_MONOTONIC;
@@ -104,4 +104,4 @@ bool attempt_until(const std::chrono::time_point<Clock, Duration>& when, Attempt
   return true;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

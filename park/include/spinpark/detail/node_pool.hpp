@@ -12,7 +12,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/wait_node.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 class node_pool {
  public:
@@ -108,4 +108,4 @@ class node_pool {
 
 inline constinit node_pool process_nodes;
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

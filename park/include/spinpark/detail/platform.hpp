@@ -19,7 +19,9 @@
 #include <limits>
 #include <string_view>
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 template <class T>
 using atomic = std::atomic<T>;
@@ -178,4 +180,4 @@ inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expec
                      expected) > 0;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

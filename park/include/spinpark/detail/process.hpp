@@ -10,7 +10,7 @@
 #include <spinpark/detail/cpu_allowance.hpp>
 #include <spinpark/detail/node_pool.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline std::atomic<bool> spinning_allowed{false};
 // Whether only the system calls and futex operations of glibc's own locks may be made. The preload
@@ -43,4 +43,4 @@ inline bool prepare_process() noexcept {
 
 [[gnu::used]] inline const bool process_is_prepared = prepare_process();
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -9,7 +9,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/process.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Two things are learned, in one byte.
 //
@@ -215,4 +215,4 @@ void spin_for_event(nanoseconds start, bool has_company, IsOver is_over) noexcep
   }
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -6,7 +6,9 @@
 #include <cstddef>
 #include <cstdint>
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 enum class event {
   contended,         // An acquire missed the fast path.
@@ -35,4 +37,4 @@ inline void count(event what) noexcept {
   }
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -5,7 +5,7 @@
 
 #include <spinpark/detail/wait_limit.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Returns `wait(limit)`, or false at once if a stop was already requested. On a request, `stir()`
 // must disturb whatever word the waiter may sleep on other than a node. The callback ends before
@@ -33,4 +33,4 @@ bool wait_unless_stopped(const std::stop_token& token,
   return true;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

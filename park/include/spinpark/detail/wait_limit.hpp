@@ -4,7 +4,7 @@
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/detail/wait_node.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // The waiter announces a node, sets its sleep bit, then reads the request. The requester does the
 // same in reverse. All are sequentially consistent, so one of the two sees the other.
@@ -45,4 +45,4 @@ struct wait_limit {
   }
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -10,7 +10,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // The bits of wait_node::state, beside thread_asleep and fiber_asleep, with who sets each.
 // The "watcher" sleeps on the state: the successor in a queue, the node's own waiter in a list.
@@ -113,4 +113,4 @@ struct alignas(64) wait_node {
   }
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

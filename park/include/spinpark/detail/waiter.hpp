@@ -11,7 +11,7 @@
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/detail/platform.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 using futex_word = atomic<std::uint32_t>;
 
@@ -85,4 +85,4 @@ class waiter {
   return woken;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -14,6 +14,13 @@
 #include <sys/types.h>
 #include <time.h>
 
+#define SPINPARK_VERSION_MAJOR 0
+#define SPINPARK_VERSION_MINOR 2
+#define SPINPARK_VERSION_PATCH 0
+#define SPINPARK_VERSION_NUMBER \
+  (SPINPARK_VERSION_MAJOR * 10000 + SPINPARK_VERSION_MINOR * 100 + SPINPARK_VERSION_PATCH)
+#define SPINPARK_VERSION "0.2.0"
+
 #ifdef __cplusplus
 extern "C" {
 #endif

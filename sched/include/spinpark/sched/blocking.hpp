@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <exception>
 #include <functional>
 #include <type_traits>
@@ -8,11 +10,11 @@
 #include <spinpark/sched/detail/api.hpp>
 #include <spinpark/sched/detail/task.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 SPINPARK_DETAIL_SCHED_API void call_off_workers(void (*call)(void*), void* argument);
 }
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // Runs `callable` on a plain thread while the calling fiber is suspended, and brings back its
 // result or exception, and errno. On a plain thread it is an ordinary call.
@@ -29,4 +31,4 @@ std::invoke_result_t<Callable> run_blocking(Callable&& callable) {
   return result.take(failure);
 }
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

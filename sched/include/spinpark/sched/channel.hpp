@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstddef>
 #include <mutex>
 #include <optional>
@@ -11,7 +13,7 @@
 #include <spinpark/mutex.hpp>
 #include <spinpark/sched/limit.hpp>
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // A bounded first-in, first-out queue between any mix of fibers and threads.
 // A push that fails leaves its value untouched.
@@ -134,4 +136,4 @@ class channel {
   waiting_line poppers_;
 };
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <memory>
 #include <system_error>
 #include <utility>
@@ -7,7 +9,7 @@
 #include <spinpark/sched/detail/task.hpp>
 #include <spinpark/sched/limit.hpp>
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // A handle on a fiber, from scheduler::spawn(). As with std::jthread, destroying or overwriting a
 // joinable handle requests a stop and waits; the result or exception is then dropped.
@@ -73,4 +75,4 @@ class fiber {
   task* task_ = nullptr;
 };
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

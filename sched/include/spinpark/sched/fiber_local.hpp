@@ -1,11 +1,13 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstdint>
 #include <memory>
 
 #include <spinpark/sched/detail/api.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // One fiber's value of one fiber_local, in a list that starts with the newest.
 struct SPINPARK_DETAIL_SCHED_API local_value {
@@ -19,9 +21,9 @@ SPINPARK_DETAIL_SCHED_API std::uint64_t new_local_key() noexcept;
 // The running fiber's list, or else the thread's.
 SPINPARK_DETAIL_SCHED_API local_value*& newest_local_value() noexcept;
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // A T for each fiber, and for each plain thread. It is value-initialized on first use, and
 // destroyed when that fiber or thread ends, newest first.
@@ -55,4 +57,4 @@ class fiber_local {
   const std::uint64_t key_ = detail::fibers::new_local_key();
 };
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

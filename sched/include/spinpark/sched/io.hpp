@@ -9,6 +9,8 @@
 // position can be shared as between threads.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <sys/socket.h>
 #include <cstddef>
 #include <system_error>
@@ -16,7 +18,7 @@
 #include <spinpark/sched/detail/api.hpp>
 #include <spinpark/sched/limit.hpp>
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // `bytes` counts what was transferred even when there is an error.
 struct transfer_result {
@@ -59,4 +61,4 @@ struct accept_result {
 [[nodiscard]] SPINPARK_DETAIL_SCHED_API std::error_code fsync(int descriptor,
                                                               const limit& within = {});
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

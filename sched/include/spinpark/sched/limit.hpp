@@ -1,12 +1,14 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <chrono>
 #include <stop_token>
 #include <utility>
 
 #include <spinpark/detail/deadline.hpp>
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // What may end a wait early: a time, a stop request, both or neither.
 class limit {
@@ -34,4 +36,4 @@ class limit {
   std::stop_token stop_;
 };
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -1,5 +1,7 @@
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cstddef>
 #include <memory>
 #include <type_traits>
@@ -9,11 +11,11 @@
 #include <spinpark/sched/detail/task.hpp>
 #include <spinpark/sched/fiber.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 class crew;
 }
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 enum class io_backend {
   automatic,  // io_uring if the kernel allows it, and otherwise epoll.
@@ -65,4 +67,4 @@ class SPINPARK_DETAIL_SCHED_API scheduler {
   std::unique_ptr<detail::fibers::crew> crew_;
 };
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

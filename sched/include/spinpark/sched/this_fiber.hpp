@@ -1,6 +1,8 @@
 // What the running fiber can do and ask. All of it also works on a plain thread.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #include <cerrno>
 #include <chrono>
 #include <cstddef>
@@ -10,20 +12,20 @@
 #include <spinpark/detail/deadline.hpp>
 #include <spinpark/sched/detail/api.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // Returns false if stopped.
 SPINPARK_DETAIL_SCHED_API bool sleep(deadline until, const std::stop_token& stop) noexcept;
 SPINPARK_DETAIL_SCHED_API int* errno_location() noexcept;
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers
 
 // libc declares errno's address constant, so compilers keep it across calls, and a fiber that had
 // moved would use its last worker's. This definition asks each time.
 #undef errno
 #define errno (*::spinpark::detail::fibers::errno_location())
 
-namespace spinpark::sched {
+namespace spinpark::inline SPINPARK_ABI::sched {
 
 // Lets the other fibers that are ready on this worker run first.
 SPINPARK_DETAIL_SCHED_API void yield() noexcept;
@@ -47,4 +49,4 @@ bool sleep_until(const std::chrono::time_point<Clock, Duration>& when,
       when, [&](detail::deadline until) { return !detail::fibers::sleep(until, stop); });
 }
 
-}  // namespace spinpark::sched
+}  // namespace spinpark::inline SPINPARK_ABI::sched

@@ -17,7 +17,7 @@
 #include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline std::uint32_t microsecond_stamp(nanoseconds time) noexcept {
   return static_cast<std::uint32_t>(time / microsecond);
@@ -213,4 +213,4 @@ class condition_list {
   condition_spin_budget spin_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -11,7 +11,7 @@
 #include <spinpark/detail/stop_request.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // A predicate may be annotated as requiring the lock, which Clang cannot see is held in here.
 template <class Condition>
@@ -84,4 +84,4 @@ class condition_waits {
   }
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -8,7 +8,7 @@
 #include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Has no destructor, because thread cancellation may skip it: exactly one of await() and abandon()
 // must run to its end.
@@ -158,4 +158,4 @@ class condition_wait {
   bool spins_ = false;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

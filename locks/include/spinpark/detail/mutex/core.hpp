@@ -21,7 +21,7 @@
 #include <spinpark/detail/queue/acquire.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 class linked_mutex_claim : public mutex_claim {
  public:
@@ -168,4 +168,4 @@ struct access {
   }
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -10,7 +10,7 @@
 #include <spinpark/detail/stop_request.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 template <class Mutex>
 class SPINPARK_CAPABILITY("mutex") timed_locking {
@@ -38,4 +38,4 @@ class SPINPARK_CAPABILITY("mutex") timed_locking {
   }
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

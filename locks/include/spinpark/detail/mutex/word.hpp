@@ -20,7 +20,7 @@
 #include <spinpark/detail/wait_node.hpp>
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline constexpr std::uint32_t mutex_held = 1;
 inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
@@ -149,4 +149,4 @@ class brief_lock {
   futex_word word_{0};
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -23,7 +23,7 @@
 #include <spinpark/detail/tracing/traced_wait.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // One attempt to acquire: the rules of a lock, bound to its word and to what is asked for.
 template <class Claim>
@@ -286,4 +286,4 @@ bool lock_contended(wait_queue& queue, Claim& wanted, fairness order, const wait
                         {&queue, &queue.flags, lock_kind::synchronizer});
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -11,7 +11,7 @@
 #include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/spin_budget.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Watches without taking. Returns the time afterwards.
 inline nanoseconds measure_heat(wait_queue& queue, nanoseconds start) noexcept {
@@ -97,4 +97,4 @@ bool spin_for_lock(wait_queue& queue, fairness order, bool is_first, nanoseconds
   return false;
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -11,7 +11,7 @@
 
 #include <spinpark/detail/queue/wait_queue.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 class patrol_relay {
  public:
@@ -72,4 +72,4 @@ class patrol_relay {
   bool is_lookout_ = false;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

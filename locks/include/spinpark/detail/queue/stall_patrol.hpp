@@ -14,7 +14,7 @@
 #include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/statistics.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 class stall_patrol {
  public:
@@ -101,4 +101,4 @@ class stall_patrol {
   std::uint8_t turns_ = 0;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

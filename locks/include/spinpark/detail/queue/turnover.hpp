@@ -6,7 +6,7 @@
 
 #include <spinpark/detail/queue/wait_queue.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // The count of turns wraps, so a fast lock may look slow, but never the reverse.
 class turnover {
@@ -26,4 +26,4 @@ class turnover {
   std::uint8_t turns_before_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -19,7 +19,7 @@
 #include <spinpark/detail/wait_node.hpp>
 #include <spinpark/fairness.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // A count that wraps and may lose updates: good only for seeing that something happens.
 class activity_hint {
@@ -193,4 +193,4 @@ class queue_place {
   bool was_moved_ = false;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

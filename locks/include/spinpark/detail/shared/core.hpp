@@ -9,7 +9,7 @@
 #include <spinpark/detail/shared/state.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Overlapping readers may never free the lock, so a writer reserves its turn before it sleeps
 // behind them, not after a wake that would not come.
@@ -216,4 +216,4 @@ class shared_core : sanitizer_lifetime {
   shared_state<Link> state_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

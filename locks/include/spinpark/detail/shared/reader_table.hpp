@@ -14,7 +14,7 @@
 
 #include <spinpark/detail/platform.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // One lock in one epoch. The address tells a copy from its original, and the epoch tells a lock
 // from an earlier one at that address, which may have been overwritten while it was held.
@@ -149,4 +149,4 @@ class table_link {
   atomic<Table*> table_{nullptr};
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

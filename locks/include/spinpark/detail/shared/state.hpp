@@ -27,7 +27,7 @@
 #include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/shared/reader_table.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 namespace shared_bit {
 
@@ -358,4 +358,4 @@ class shared_claim {
   shared_request wanted_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -10,7 +10,7 @@
 #include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline void yield_in_spin() noexcept {
   tell_recorder([](const recorder_v1& told) { told.will_yield(); });
@@ -56,4 +56,4 @@ void spin_until(Condition is_met) noexcept {
   for (steady_spin spin; !is_met();) spin.wait();
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -16,7 +16,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/spin/backoff.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Apart from the sleeping locks' pool, whose stale pointers set bits that mean other things here.
 inline constinit node_pool spin_nodes;
@@ -186,4 +186,4 @@ class clh_queue {
   futex_word nodeless_state_{0};
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -6,7 +6,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/spin/backoff.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // How a waiter finds out whether the flag is free.
 enum class flag_probe { write, read_first };
@@ -42,4 +42,4 @@ class spin_flag {
   atomic<std::uint32_t> held_{0};
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -12,7 +12,7 @@
 #include <spinpark/detail/tracing/annotations.hpp>
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 struct access;
 
@@ -104,4 +104,4 @@ class SPINPARK_CAPABILITY("mutex") spin_lock : sanitizer_lifetime {
   atomic<std::uintptr_t> owner_{0};
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

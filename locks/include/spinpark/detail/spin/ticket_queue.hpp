@@ -11,7 +11,7 @@
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/spin/backoff.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 template <std::size_t Slots, std::size_t SlotAlignment>
 class ticket_queue {
@@ -65,4 +65,4 @@ class ticket_queue {
   std::uint64_t holder_ = 0;  // The holder's ticket. Guarded by the lock.
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -14,7 +14,7 @@
 #include <spinpark/rules.hpp>
 #include <spinpark/waiter_id.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Waiting and notifying are for the owner: anyone else gets std::errc::operation_not_permitted.
 template <class Synchronizer>
@@ -123,4 +123,4 @@ class synchronizer_condition : condition_waits<synchronizer_condition<Synchroniz
   condition_list waiters_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -12,7 +12,7 @@
 #include <spinpark/detail/synchronizer/state_word.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 class gate : public state_word {
  public:
@@ -62,4 +62,4 @@ class gate : public state_word {
   std::uint8_t crowd_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

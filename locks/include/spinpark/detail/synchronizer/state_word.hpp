@@ -15,7 +15,7 @@
 #include <spinpark/detail/waiter.hpp>
 #include <spinpark/rules.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Every change is acquire and release, and every read acquire: whoever the rules let in sees all
 // that was done before the state that let it in.
@@ -113,4 +113,4 @@ class state_claim {
   bool is_shared_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -44,7 +44,7 @@
 #include <spinpark/detail/waiter.hpp>
 #endif
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // For what the standard leaves undefined. The condition is evaluated only in a debug build.
 template <class IsMisuse>
@@ -114,4 +114,4 @@ struct sanitizer_lifetime {
 #endif
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -5,7 +5,9 @@
 #include <cstdlib>
 #include <system_error>
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // For errors that the standard reports by exception.
 [[noreturn, gnu::cold, gnu::noinline]] inline void throw_error([[maybe_unused]] std::errc code,
@@ -36,4 +38,4 @@ class undo_on_throw {
   bool is_armed_ = true;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

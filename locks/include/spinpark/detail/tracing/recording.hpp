@@ -9,7 +9,7 @@
 
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 enum class lock_kind : std::uint8_t {
   mutex = 1,
@@ -189,4 +189,4 @@ class recorded_wait {  // NOLINT(*-member-init): `note_` is set and read only wh
   wait_note note_;
 };
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -14,7 +14,7 @@
 #define SPINPARK_DETAIL_PROBE(name) static_cast<void>(lock_), static_cast<void>(start_)
 #endif
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 // The C API renames the namespace with a macro, which must not rename the probes' provider.
 #pragma push_macro("spinpark")
@@ -65,4 +65,4 @@ class traced_wait {
 
 #pragma pop_macro("spinpark")
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -6,7 +6,7 @@
 
 #include <spinpark/detail/waiter.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 class event_word {
  public:
@@ -52,4 +52,4 @@ class event_word {
   futex_word word_{0};
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -16,7 +16,7 @@
 #include <spinpark/sched/limit.hpp>
 #include <spinpark/sched/this_fiber.hpp>
 
-namespace spinpark::detail::fibers {
+namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 
 // A call's value, reference or exception, on its way to another stack.
 template <class Result>
@@ -126,4 +126,4 @@ class task_calling final : public task_returning<spawn_result<Callable, Argument
   std::optional<std::tuple<Callable, Arguments...>> call_;
 };
 
-}  // namespace spinpark::detail::fibers
+}  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

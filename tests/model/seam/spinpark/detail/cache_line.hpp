@@ -3,8 +3,10 @@
 
 #include "machine/machine.hpp"
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 using model::prefetch_for_write;
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

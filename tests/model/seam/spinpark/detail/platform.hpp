@@ -15,7 +15,9 @@
 
 #include "machine/machine.hpp"
 
-namespace spinpark::detail {
+#include <spinpark/version.hpp>
+
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 template <class T>
 class atomic {
@@ -174,4 +176,4 @@ inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expec
   return model::futex_requeue(&from, expected, &to, where);
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail

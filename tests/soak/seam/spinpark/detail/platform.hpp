@@ -2,13 +2,15 @@
 // and futex call may be delayed, so every gap between two of them is a race window.
 #pragma once
 
+#include <spinpark/version.hpp>
+
 #define detail machine
 #include_next <spinpark/detail/platform.hpp>
 #undef detail
 
 #include "soak/faults.hpp"
 
-namespace spinpark::detail {
+namespace spinpark::inline SPINPARK_ABI::detail {
 
 using namespace machine;  // For all that is not declared again here.
 
@@ -85,4 +87,4 @@ sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds 
   return machine::futex_requeue(from, expected, to);
 }
 
-}  // namespace spinpark::detail
+}  // namespace spinpark::inline SPINPARK_ABI::detail
