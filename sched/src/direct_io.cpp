@@ -40,11 +40,14 @@ int call_in_nonblocking_mode(const io_request& request) noexcept {
   return result;
 }
 
-int transfer_without_blocking(long vectored_call, const io_request& request) noexcept {
-  constexpr long current_position = -1;
+int transfer_with_nowait(const io_request& request) noexcept {
   const iovec whole{request.data, request.size};
-  const int result =
-      call(vectored_call, request, argument(&whole), 1, current_position, 0, RWF_NOWAIT);
+  return call(request.operation == io_operation::read ? SYS_preadv2 : SYS_pwritev2, request,
+              argument(&whole), 1, request.offset, 0, RWF_NOWAIT);
+}
+
+int transfer_without_blocking(const io_request& request) noexcept {
+  const int result = transfer_with_nowait(request);
   return result == -EOPNOTSUPP || result == -ENOSYS ? call_in_nonblocking_mode(request) : result;
 }
 
@@ -60,6 +63,18 @@ mode_t type_of(int descriptor) noexcept {
   return status.st_mode & S_IFMT;
 }
 
+bool is_terminal(int descriptor) noexcept {
+  termios settings{};
+  return system_call(SYS_ioctl, descriptor, TCGETS, argument(&settings)) == 0;
+}
+
+bool is_at_end(const io_request& request) noexcept {
+  struct statx cached {};
+  return call(SYS_statx, request, argument(""), AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE,
+              argument(&cached)) == 0 &&
+         static_cast<std::uint64_t>(request.offset) >= cached.stx_size;
+}
+
 }  // namespace
 
 file_kind kind_of(int descriptor) noexcept {
@@ -68,18 +83,46 @@ file_kind kind_of(int descriptor) noexcept {
     case S_IFIFO: return file_kind::pipe;
     case S_IFREG:
     case S_IFBLK: return file_kind::storage;
-    case S_IFCHR: return file_kind::character_device;
+    case S_IFCHR: return is_terminal(descriptor) ? file_kind::terminal : file_kind::other;
     default: return file_kind::other;
   }
 }
 
-bool is_terminal(int descriptor) noexcept {
+terminal_rule rule_of_terminal(int descriptor) noexcept {
   termios settings{};
-  return system_call(SYS_ioctl, descriptor, TCGETS, argument(&settings)) == 0;
+  system_call(SYS_ioctl, descriptor, TCGETS, argument(&settings));
+  // A pseudoterminal's master reports the settings of the other end, and does not follow them.
+  unsigned number = 0;
+  if ((settings.c_lflag & ICANON) != 0 ||
+      system_call(SYS_ioctl, descriptor, TIOCGPTN, argument(&number)) == 0) {
+    return {};
+  }
+  return {settings.c_cc[VMIN], settings.c_cc[VTIME] * 100 * millisecond};
+}
+
+std::size_t bytes_waiting(int descriptor) noexcept {
+  unsigned count = 0;
+  system_call(SYS_ioctl, descriptor, FIONREAD, argument(&count));
+  return count;
+}
+
+int transfer_through_cache(const io_request& request) noexcept {
+  constexpr std::uint32_t longest_copy = 256 << 10;  // More would keep the worker too long.
+  if (request.size > longest_copy) return -EAGAIN;
+  // RWF_NOWAIT still waits for the device under O_DIRECT, and could split an append in two.
+  const int unfit = O_DIRECT | (request.operation == io_operation::write ? O_APPEND | O_SYNC : 0);
+  if ((call(SYS_fcntl, request, F_GETFL) & unfit) != 0) return -EAGAIN;
+  const int result = transfer_with_nowait(request);
+  // Linux 5.9 and 5.10 can return 0 in place of EAGAIN.
+  return result > 0 || (result == 0 && is_at_end(request)) ? result : -EAGAIN;
 }
 
 int call_plainly(const io_request& request) noexcept {
   const long data = argument(request.data);
+  if (request.offset != current_position) {
+    return call(request.operation == io_operation::read ? SYS_pread64 : SYS_pwrite64, request, data,
+                request.size, request.offset);
+  }
   switch (request.operation) {
     case io_operation::read: return call(SYS_read, request, data, request.size);
     case io_operation::write: return call(SYS_write, request, data, request.size);
@@ -96,13 +139,13 @@ int call_without_blocking(const io_request& request) noexcept {
   switch (request.operation) {
     case io_operation::recv: return call(SYS_recvfrom, request, data, request.size, flags);
     case io_operation::send: return call(SYS_sendto, request, data, request.size, flags);
-    case io_operation::read: return transfer_without_blocking(SYS_preadv2, request);
+    case io_operation::read: return transfer_without_blocking(request);
     case io_operation::write:
       // A vectored write of nothing never reaches the file, so it would send no empty datagram.
       if (request.size == 0 && kind_of(request.descriptor) == file_kind::socket) {
         return call(SYS_sendto, request, data, 0, flags);
       }
-      return transfer_without_blocking(SYS_pwritev2, request);
+      return transfer_without_blocking(request);
     default: return call_in_nonblocking_mode(request);
   }
 }

@@ -5,18 +5,27 @@
 #include <sys/uio.h>
 #include <algorithm>
 #include <memory>
+#include <optional>
 #include <stdexcept>
 
 #include <spinpark/sched/blocking.hpp>
 
 #include "crew.hpp"
 #include "direct_io.hpp"
+#include "edge_watch.hpp"
 
 namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {
 
 // Keeps a transfer's size within the kernel's result.
 constexpr std::size_t largest_transfer = std::size_t{1} << 30;
+
+// Not the kernel's: the read was not made, because it is of a terminal.
+constexpr int found_a_terminal = handed_back + 1;
+
+std::uint32_t one_transfer_of(std::size_t size) noexcept {
+  return static_cast<std::uint32_t>(std::min(size, largest_transfer));
+}
 
 std::error_code error_from(int result) noexcept {
   return result < 0 ? std::error_code(-result, std::generic_category()) : std::error_code();
@@ -37,13 +46,17 @@ class io_call {
   // Waits until the operation transfers something or fails.
   int perform(io_operation operation, const void* data, std::size_t size, int flags) {
     if (stop_.stop_requested()) return -ECANCELED;
+    retry_state retries;
     for (;;) {
-      io_request request{operation, descriptor_, const_cast<void*>(data),
-                         static_cast<std::uint32_t>(std::min(size, largest_transfer)), flags};
-      int result = attempt(request);
+      io_request request{operation, descriptor_, const_cast<void*>(data), one_transfer_of(size),
+                         flags};
+      int result = retries.edges ? call_without_blocking(request) : attempt(request);
       if (result == -EAGAIN && waits_when_not_ready(request)) {
         const bool is_output = operation == io_operation::write || operation == io_operation::send;
-        result = await_ready(is_output ? POLLOUT : POLLIN);
+        if (!is_output && retries.is_shut_for_input) {
+          return operation == io_operation::accept ? -EINVAL : 0;  // As a blocking call would.
+        }
+        result = await_progress(is_output ? POLLOUT : POLLIN, retries);
         if (result < 0) return result;
       } else if (result != -EINTR) {
         return result;
@@ -68,7 +81,33 @@ class io_call {
   sched::transfer_result perform_once(io_operation operation, void* data, std::size_t size,
                                       int flags) {
     const int result = perform(operation, data, size, flags);
+    if (result == found_a_terminal) return read_terminal(static_cast<std::byte*>(data), size);
     return {static_cast<std::size_t>(std::max(result, 0)), error_from(result)};
+  }
+
+  sched::transfer_result transfer_at(io_operation operation, const void* data, std::size_t size,
+                                     off_t offset) {
+    if (offset < 0) return {0, error_from(-EINVAL)};
+    if (stop_.stop_requested()) return {0, error_from(-ECANCELED)};
+    share_worker();
+    for (std::size_t done = 0;;) {
+      io_request request{operation, descriptor_,
+                         const_cast<std::byte*>(static_cast<const std::byte*>(data)) + done,
+                         one_transfer_of(size - done)};
+      request.offset = offset + static_cast<off_t>(done);
+      int result = transfer_through_cache(request);
+      const bool needs_thread = result == -EAGAIN;
+      if (needs_thread) result = call_on_thread(request);
+      if (result != -EINTR) {
+        if (result <= 0) return {done, error_from(result)};
+        done += static_cast<std::size_t>(result);
+        const bool met_end = needs_thread && operation == io_operation::read &&
+                             static_cast<std::uint32_t>(result) < request.size;
+        if (done == size || met_end) return {done};
+      }
+      // Like one system call, a transfer that the cache cut short is not ended by its limit.
+      if (const int reason = needs_thread ? reason_to_end() : 0) return {done, error_from(reason)};
+    }
   }
 
   int connect(const sockaddr* address, socklen_t length) {
@@ -90,6 +129,14 @@ class io_call {
   }
 
  private:
+  // What the waits of one transfer have shown.
+  struct retry_state {
+    bool has_waited = false;
+    int false_alarms = 0;  // In a row: the attempt failed, and the descriptor still polls as ready.
+    bool is_shut_for_input = false;
+    std::optional<edge_watch> edges;
+  };
+
   static bool waits_when_not_ready(const io_request& request) noexcept {
     return request.operation != io_operation::connect &&
            (request.flags & (MSG_DONTWAIT | MSG_ERRQUEUE)) == 0;
@@ -100,13 +147,42 @@ class io_call {
     return until_.has_passed() ? -ETIMEDOUT : 0;
   }
 
+  [[nodiscard]] int events_now(int wanted) const noexcept {
+    pollfd state{descriptor_, static_cast<short>(wanted), 0};
+    poll_now(&state, 1);
+    return state.revents;
+  }
+
+  // After an attempt has failed, waits until another may succeed. One false alarm can be a race
+  // with another user of the descriptor. A run of them is a state that a poll cannot wait through.
+  int await_progress(int events, retry_state& retries) {
+    constexpr int most_false_alarms = 3;
+    if (std::exchange(retries.has_waited, true)) {
+      const int seen = events_now(events | POLLRDHUP);
+      retries.is_shut_for_input = (seen & POLLRDHUP) != 0;
+      if (retries.is_shut_for_input && events == POLLIN) return 0;
+      retries.false_alarms = seen != 0 ? retries.false_alarms + 1 : 0;
+    }
+    int result = 0;
+    if (!retries.edges) {
+      if (retries.false_alarms < most_false_alarms) return await_ready(descriptor_, events, until_);
+      retries.edges.emplace(descriptor_, events);
+    } else if (retries.edges->is_working()) {
+      result = await_ready(retries.edges->number(), POLLIN, until_);
+    } else {
+      sleep(until_.within(millisecond), stop_);
+    }
+    retries.edges->reset();
+    return result;
+  }
+
   // A wake-up may be spurious, and SO_ERROR is also zero while the attempt goes on.
   int await_connection() {
-    for (;;) {
-      if (const int readiness = await_ready(POLLOUT); readiness < 0) return readiness;
-      pollfd ended{descriptor_, POLLOUT, 0};
-      if (poll_now(&ended, 1) > 0) {
-        return (ended.revents & POLLNVAL) != 0 ? -EBADF : -socket_option(SO_ERROR);
+    for (retry_state retries;;) {
+      if (const int readiness = await_progress(POLLOUT, retries); readiness < 0) return readiness;
+      if (const int seen = events_now(POLLOUT); seen != 0) {
+        const int error = (seen & POLLNVAL) != 0 ? EBADF : socket_option(SO_ERROR);
+        if (error != 0 || seen != POLLERR) return -error;
       }
       if (const int reason = reason_to_end()) return reason;
     }
@@ -118,14 +194,65 @@ class io_call {
     if (self_->host->team().backend() == sched::io_backend::io_uring) {
       return takes_any_file ? transfer_with_ring(request) : hand_over(request);
     }
-    if (request.operation == io_operation::fsync ||
-        (takes_any_file && kind_of(descriptor_) == file_kind::storage)) {
+    const file_kind kind = takes_any_file ? kind_of(descriptor_) : file_kind::other;
+    if (request.operation == io_operation::fsync || kind == file_kind::storage) {
       return call_on_thread(request);
     }
-    // A descriptor that is always ready must not let one fiber keep its worker.
+    if (request.operation == io_operation::read && kind == file_kind::terminal) {
+      return found_a_terminal;
+    }
+    share_worker();
+    return call_without_blocking(request);
+  }
+
+  // A descriptor that is always ready must not let one fiber keep its worker.
+  void share_worker() {
     constexpr unsigned calls_per_turn = 16;
     if (++self_->direct_calls % calls_per_turn == 0) sched::yield();
-    return call_without_blocking(request);
+  }
+
+  // The kernel keeps to VMIN and VTIME only in a read that blocks, which a ring would make on the
+  // worker's thread. So they are kept here. With VTIME at 0, a poll waits for VMIN bytes: input is
+  // left in the terminal until there is enough, and a read of fewer has to look at intervals.
+  sched::transfer_result read_terminal(std::byte* buffer, std::size_t size) {
+    constexpr nanoseconds look_interval = 10 * millisecond;
+    const terminal_rule rule = rule_of_terminal(descriptor_);
+    const std::size_t enough = std::min(rule.least_bytes, size);
+    deadline gap_end = rule.least_bytes == 0 ? deadline::after(rule.longest_gap) : deadline{};
+    share_worker();
+    for (std::size_t done = 0;;) {
+      const bool poll_misses = rule.longest_gap == 0 && enough - done < rule.least_bytes;
+      if (size == 0 || events_now(POLLIN) != 0 ||
+          (poll_misses && bytes_waiting(descriptor_) >= enough - done)) {
+        const int result = call_without_blocking(
+            {io_operation::read, descriptor_, buffer + done, one_transfer_of(size - done)});
+        if (result > 0) {
+          done += static_cast<std::size_t>(result);
+          if (done >= enough) return {done};
+          if (rule.longest_gap != 0) gap_end = deadline::after(rule.longest_gap);
+        } else if (result != -EAGAIN && result != -EINTR) {
+          return {done, error_from(done == 0 ? result : 0)};
+        }
+      }
+      if (gap_end.has_passed()) return {done};
+      const deadline end{std::min(until_.time, gap_end.time)};
+      int result = reason_to_end();
+      if (result == 0) {
+        result = await_ready(descriptor_, POLLIN, poll_misses ? end.within(look_interval) : end);
+      }
+      if (result < 0) return {done, error_from(result)};
+    }
+  }
+
+  // The ring would write on the worker's thread, and wait there for room for all of it. A write
+  // that cannot be ended early spares the terminal's other users a change of its mode.
+  int write_terminal(const io_request& request) {
+    if (!until_.is_never() || stop_.stop_possible()) {
+      share_worker();
+      return call_without_blocking(request);
+    }
+    const int readiness = await_ready(descriptor_, POLLOUT, until_);
+    return readiness < 0 ? readiness : call_on_thread(request);
   }
 
   // Storage needs read(2) and write(2) themselves: the ring does not lock a file's position, and
@@ -145,14 +272,8 @@ class io_call {
     self_->pipes = (self_->pipes & ~bit) | (kind == file_kind::pipe ? bit : 0);
     self_->non_sockets = (self_->non_sockets & ~bit) | (kind != file_kind::socket ? bit : 0);
     if (kind == file_kind::storage) return call_on_thread(request);
-    if (!is_output) return hand_over(request);
-    if (kind == file_kind::socket) return write_to_socket(request);
-    // The ring would write on the worker's thread, and wait there for room for all of it.
-    if (kind == file_kind::character_device && is_terminal(descriptor_)) {
-      const int readiness = await_ready(POLLOUT);
-      return readiness < 0 ? readiness : call_on_thread(request);
-    }
-    return hand_over(request);
+    if (kind == file_kind::terminal) return is_output ? write_terminal(request) : found_a_terminal;
+    return is_output && kind == file_kind::socket ? write_to_socket(request) : hand_over(request);
   }
 
   // A recv is the same as a read, except that one of nothing would wait, and use up a datagram.
@@ -178,8 +299,7 @@ class io_call {
   // a send can wait for room in a non-blocking socket.
   int write_to_socket(io_request& request) {
     const int result = hand_over(request);
-    pollfd half_closed{descriptor_, POLLRDHUP, 0};
-    if (result != -EAGAIN || poll_now(&half_closed, 1) <= 0) return result;
+    if (result != -EAGAIN || (events_now(POLLRDHUP) & POLLRDHUP) == 0) return result;
     io_request as_send{io_operation::send, descriptor_, request.data, request.size,
                        MSG_NOSIGNAL | (socket_option(SO_TYPE) == SOCK_SEQPACKET ? MSG_EOR : 0)};
     return hand_over(as_send);
@@ -194,26 +314,30 @@ class io_call {
     });
   }
 
-  int await_ready(int events) {
-    io_request request{io_operation::await_ready, descriptor_, nullptr, 0, events};
-    return hand_over(request);
+  // Reaching an `end` that is before the call's own limit is no error.
+  int await_ready(int descriptor, int events, deadline end) {
+    io_request request{io_operation::await_ready, descriptor, nullptr, 0, events};
+    return hand_over(request, end);
   }
 
-  int hand_over(io_request& request) {
+  int hand_over(io_request& request) { return hand_over(request, until_); }
+
+  int hand_over(io_request& request, deadline end) {
     for (bool is_urgent = false;; is_urgent = true) {
-      if (const int result = carry_out(request, is_urgent); result != handed_back) return result;
+      const int result = carry_out(request, is_urgent, end);
+      if (result != handed_back) return result;
       std::construct_at(&request.state);
     }
   }
 
   // Returns only when the poller has completed the request, even if the limit comes first. A
   // transfer that wins that race is reported, so no data is lost.
-  int carry_out(io_request& request, bool is_urgent) {
+  int carry_out(io_request& request, bool is_urgent, deadline end) {
     constexpr nanoseconds cancel_again_after = 10 * millisecond;
     poller& carrier = self_->host->io();  // It keeps the request, wherever the fiber moves.
     carrier.start(request);
     if (is_urgent) carrier.poll();  // Or a run of busy workers could hand it back for ever.
-    if (request.state.await(event_word::done, until_, stop_)) return request.result;
+    if (request.state.await(event_word::done, end, stop_)) return request.result;
     do {
       carrier.cancel(request);
     } while (!request.state.await(event_word::done, deadline::after(cancel_again_after)));
@@ -259,6 +383,16 @@ transfer_result send(int descriptor, const void* data, std::size_t size, int fla
                      const limit& within) {
   return io_call(descriptor, within)
       .perform_in_full(io_operation::send, data, size, flags | MSG_NOSIGNAL);
+}
+
+transfer_result pread(int descriptor, void* buffer, std::size_t size, off_t offset,
+                      const limit& within) {
+  return io_call(descriptor, within).transfer_at(io_operation::read, buffer, size, offset);
+}
+
+transfer_result pwrite(int descriptor, const void* data, std::size_t size, off_t offset,
+                       const limit& within) {
+  return io_call(descriptor, within).transfer_at(io_operation::write, data, size, offset);
 }
 
 accept_result accept(int listener, const limit& within) {

@@ -22,6 +22,8 @@ inline constexpr int wrong_guess = -ENOTSOCK;
 // Not the kernel's: the request was never made, and the fiber must start it where it now runs.
 inline constexpr int handed_back = std::numeric_limits<int>::min();
 
+inline constexpr off_t current_position = -1;
+
 // Lives on the stack of a fiber, which stays until `state` is done.
 struct io_request {
   io_operation operation;
@@ -30,8 +32,9 @@ struct io_request {
   std::uint32_t size = 0;
   int flags = 0;  // For await_ready, the poll events; for write, those of pwritev2().
   // A read or write on what is only believed to be a pipe or a socket. If it could be a regular
-  // file, it is not made, and ends in `wrong_guess`.
+  // file or a terminal, it is not made, and ends in `wrong_guess`.
   bool expects_stream = false;
+  off_t offset = current_position;  // Anything else never goes to a poller.
 
   int result = 0;  // The kernel's: a negated error number on failure.
   event_word state{};

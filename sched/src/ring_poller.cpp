@@ -120,17 +120,17 @@ class ring {
 
 void describe(io_uring_sqe* entry, io_request& request) noexcept {
   // The ring does not lock a file's position, so io.cpp keeps regular files out of it.
-  constexpr auto current_position = static_cast<std::uint64_t>(-1);
+  constexpr auto position = static_cast<std::uint64_t>(current_position);
   const int descriptor = request.descriptor;
   switch (request.operation) {
     case io_operation::await_ready:
       io_uring_prep_poll_add(entry, descriptor, static_cast<unsigned>(request.flags));
       break;
     case io_operation::read:
-      io_uring_prep_read(entry, descriptor, request.data, request.size, current_position);
+      io_uring_prep_read(entry, descriptor, request.data, request.size, position);
       break;
     case io_operation::write:
-      io_uring_prep_write(entry, descriptor, request.data, request.size, current_position);
+      io_uring_prep_write(entry, descriptor, request.data, request.size, position);
       entry->rw_flags = request.flags;
       break;
     case io_operation::recv:
@@ -256,7 +256,8 @@ class ring_poller final : public poller {
   }
 
   // One call checks a whole batch. A regular file is always both readable and writable, and one end
-  // of a pipe never is. A socket is only while it has input waiting.
+  // of a pipe never is. A socket is only while it has input waiting. A terminal is writable, and
+  // the end of a pipe that is read is not.
   void withdraw_wrong_guesses(std::span<const unsent> batch) noexcept {
     constexpr short both_ways = POLLIN | POLLOUT;
     std::size_t count = 0;
@@ -270,7 +271,8 @@ class ring_poller final : public poller {
     for (const unsent& item : batch) {
       if (!item.request->expects_stream) continue;
       const short events = answer++->revents;
-      if (!is_known || (events & both_ways) == both_ways) withdraw(item, wrong_guess);
+      const int telltale = item.request->operation == io_operation::read ? POLLOUT : both_ways;
+      if (!is_known || (events & telltale) == telltale) withdraw(item, wrong_guess);
     }
   }
 

@@ -11,8 +11,8 @@ add_executable(sched_probe probe.cpp)
 target_link_libraries(sched_probe PRIVATE spinpark_sched)
 
 spinpark_add_test(sched_test LIBRARIES spinpark_sched ${CMAKE_DL_LIBS} SOURCES
-  channel_test.cpp fiber_test.cpp io_test.cpp locks_test.cpp migration_test.cpp process_test.cpp
-  scheduling_test.cpp server_test.cpp)
+  channel_test.cpp false_alarm_test.cpp fiber_test.cpp io_test.cpp locks_test.cpp migration_test.cpp
+  process_test.cpp scheduling_test.cpp server_test.cpp terminal_test.cpp)
 spinpark_compile_as_one(sched_test)
 add_dependencies(sched_test sched_plugin sched_probe key-value-server)
 set_target_properties(sched_test PROPERTIES CXX_VISIBILITY_PRESET hidden)

@@ -1,11 +1,7 @@
 #include <poll.h>
-#include <pthread.h>
+#include <sys/uio.h>
 #include <sys/un.h>
-#include <termios.h>
 #include <algorithm>
-#include <cstdio>
-#include <cstdlib>
-#include <ctime>
 #include <string>
 
 #include "fixture.hpp"
@@ -14,14 +10,6 @@
 
 namespace test {
 namespace {
-
-constexpr std::array both_modes{0, O_NONBLOCK};
-
-std::string pattern(std::size_t size) {
-  std::string bytes(size, '\0');
-  for (std::size_t index = 0; index < size; ++index) bytes[index] = static_cast<char>(index % 251);
-  return bytes;
-}
 
 std::string read_to_end(int input) {
   std::string all;
@@ -32,23 +20,6 @@ std::string read_to_end(int input) {
     if (bytes == 0) return all;
     all.append(block, 0, bytes);
   }
-}
-
-int mode_of(int file) { return fcntl(file, F_GETFL) & O_NONBLOCK; }
-
-descriptor make_file() {
-  std::string path = P_tmpdir "/spinpark-XXXXXX";
-  descriptor file(mkostemp(path.data(), O_CLOEXEC));
-  unlink(path.c_str());
-  return file;
-}
-
-// `input` is the master.
-conduit make_terminal() {
-  descriptor master(posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC));
-  std::array<char, 64> name{};
-  REQUIRE(unlockpt(master) + ptsname_r(master, name.data(), name.size()) == 0);
-  return {std::move(master), descriptor(open(name.data(), O_RDWR | O_NOCTTY | O_CLOEXEC))};
 }
 
 // A listener with room for one connection, which it has.
@@ -117,40 +88,6 @@ TEST_CASE("each write to a socket is one record, with or without input waiting t
       CHECK(sched::read(pair.input, into.data(), into.size()).bytes == 2);
       CHECK(std::string(into.data()) == "de");
     }
-  });
-}
-
-TEST_CASE("a terminal can be read, and keeps its mode") {
-  in_a_fiber([](sched::scheduler& pool) {
-    const conduit ends = make_terminal();
-    const int master = ends.input;
-    const int terminal = ends.output;
-    std::array<char, 8> line{};
-    CHECK(sched::read(terminal, line.data(), line.size(), 1ms).error == std::errc::timed_out);
-    const auto typist = start(pool, [&] { CHECK(sched::write(master, "hi\n", 3).bytes == 3); });
-    CHECK(sched::read(terminal, line.data(), line.size()).bytes == 3);
-    CHECK(mode_of(terminal) == 0);
-  });
-}
-
-TEST_CASE("a write that fills a terminal leaves its worker free, though its number was a pipe's") {
-  on_pools({1}, [](sched::scheduler& pool) {
-    const conduit ends = make_terminal();
-    const std::string sent(200'000, 'x');
-    std::string received(sent.size(), '\0');
-    run_mixed(pool, 2, 0, [&](int index) {
-      if (index == 0) {
-        const conduit reused = make_pipe();
-        CHECK(sched::write(reused.output, "x", 1).bytes == 1);
-        dup2(ends.output, reused.output);
-        CHECK(sched::write(reused.output, sent.data(), sent.size()).bytes == sent.size());
-        return;
-      }
-      for (std::size_t done = 0; done < sent.size();) {
-        done += sched::read(ends.input, &received[done], sent.size() - done).bytes;
-      }
-    });
-    CHECK((received == sent));
   });
 }
 
@@ -224,6 +161,61 @@ TEST_CASE("a file's position advances with O_DIRECT, whatever had its number bef
   });
 }
 
+TEST_CASE("positional transfers are whole, cached or not, and leave the position alone") {
+  in_a_fiber([](sched::scheduler& /*pool*/) {
+    const descriptor file = make_file();
+    const std::string text = pattern(400'000);
+    CHECK(sched::pwrite(file, &text[10], text.size() - 10, 10).bytes == text.size() - 10);
+    CHECK(sched::pwrite(file, text.data(), 10, 0).bytes == 10);
+    const auto read_at = [&](std::size_t offset, std::size_t size) {
+      std::string into(size, '\0');
+      const auto [bytes, error] = sched::pread(file, into.data(), size, static_cast<off_t>(offset));
+      CHECK(!error);
+      return into.substr(0, bytes);
+    };
+    for (const off_t cached : {400'000, 8192, 0}) {
+      CHECK(fdatasync(file) + posix_fadvise(file, cached, 0, POSIX_FADV_DONTNEED) == 0);
+      for (const std::size_t size : {100'000U, 64U, 0U, 500'000U}) {
+        for (const std::size_t offset : {8000U, 399'990U, 400'000U}) {
+          CHECK((read_at(offset, size) == text.substr(offset, size)));
+        }
+      }
+    }
+    CHECK(lseek(file, 0, SEEK_CUR) == 0);
+
+    alignas(4096) static std::array<char, 8192> block;
+    WARN_MESSAGE(fcntl(file, F_SETFL, O_DIRECT) == 0, "O_DIRECT is refused here, and not tested");
+    const auto last = sched::pread(file, block.data(), block.size(), 97 * 4096);
+    CHECK(!last.error);
+    CHECK((std::string_view(block.data(), last.bytes) == text.substr(97 * 4096)));
+
+    CHECK(sched::pread(file, block.data(), 1, -1).error == std::errc::invalid_argument);
+    CHECK(sched::pread(make_pipe().input, block.data(), 1, 0).error == std::errc::invalid_seek);
+    CHECK(sched::pwrite(-1, "x", 1, 0).error == std::errc::bad_file_descriptor);
+  });
+}
+
+TEST_CASE("a positional read of cached data needs no blocking thread") {
+  const descriptor file = make_file();
+  std::array<char, 64> into{};
+  const iovec whole{into.data(), into.size()};
+  CHECK(write(file, "cached", 6) == 6);
+  const bool is_offered = preadv2(file, &whole, 1, 0, RWF_NOWAIT) == 6;
+  WARN_MESSAGE(is_offered, "this file system has no RWF_NOWAIT, so this was not tested");
+  if (!is_offered) return;
+  sched::scheduler pool(1, {.max_blocking_threads = 1});
+  std::atomic<int> stage{0};
+  const auto occupant = start(pool, [&] {
+    sched::run_blocking([&] {
+      stage = 1;
+      wait_until([&] { return stage == 2; });
+    });
+  });
+  wait_until([&] { return stage == 1; });
+  start(pool, [&] { CHECK(sched::pread(file, into.data(), into.size(), 2).bytes == 4); }).join();
+  stage = 2;
+}
+
 TEST_CASE("a call that its worker got stuck before submitting is made by another") {
   on_parallel_pools([](sched::scheduler& pool) {
     start(pool, [&] {
@@ -238,45 +230,6 @@ TEST_CASE("a call that its worker got stuck before submitting is made by another
         }
       }
     }).join();
-  });
-}
-
-// Load can only delay the worker's coming to rest. One that spins never does.
-TEST_CASE("a writer whose peer has stopped sending waits without spinning") {
-  on_pools({1}, [](sched::scheduler& pool) {
-    pid_t worker = 0;
-    clockid_t worker_clock{};
-    start(pool, [&] {
-      worker = gettid();
-      CHECK(pthread_getcpuclockid(pthread_self(), &worker_clock) == 0);
-    }).join();
-    const auto work_done = [&] {
-      timespec used{};
-      clock_gettime(worker_clock, &used);
-      return std::pair(used.tv_sec, used.tv_nsec);
-    };
-    std::array<char, 4096> block{};
-    for (const int type : {SOCK_STREAM, SOCK_SEQPACKET}) {
-      for (const int mode : both_modes) {
-        const conduit stream = make_socket_pair(mode, type);
-        shutdown(stream.input, SHUT_WR);
-        while (send(stream.output, block.data(), block.size(), MSG_DONTWAIT) > 0) continue;
-        std::atomic<bool> has_begun{false};
-        auto writer = start(pool, [&] {
-          has_begun = true;
-          CHECK(sched::write(stream.output, "x", 1).bytes == 1);
-        });
-        wait_until([&] {
-          if (!has_begun) return false;
-          const auto before = work_done();
-          std::this_thread::sleep_for(10ms);
-          return is_asleep(worker) && work_done() == before;
-        });
-        CHECK(!writer.wait(0s));
-        while (recv(stream.input, block.data(), block.size(), MSG_DONTWAIT) > 0) continue;
-        writer.join();
-      }
-    }
   });
 }
 

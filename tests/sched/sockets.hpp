@@ -9,6 +9,9 @@
 #include <unistd.h>
 #include <array>
 #include <cstdint>
+#include <cstdio>
+#include <cstdlib>
+#include <string>
 #include <utility>
 
 namespace test {
@@ -45,6 +48,31 @@ inline conduit make_socket_pair(int mode = 0, int type = SOCK_STREAM) {
   std::array<int, 2> ends{-1, -1};
   CHECK(socketpair(AF_UNIX, type | SOCK_CLOEXEC | mode, 0, ends.data()) == 0);
   return {descriptor(ends[0]), descriptor(ends[1])};
+}
+
+inline constexpr std::array both_modes{0, O_NONBLOCK};
+
+inline std::string pattern(std::size_t size) {
+  std::string bytes(size, '\0');
+  for (std::size_t index = 0; index < size; ++index) bytes[index] = static_cast<char>(index % 251);
+  return bytes;
+}
+
+inline int mode_of(int file) { return fcntl(file, F_GETFL) & O_NONBLOCK; }
+
+inline descriptor make_file() {
+  std::string path = P_tmpdir "/spinpark-XXXXXX";
+  descriptor file(mkostemp(path.data(), O_CLOEXEC));
+  unlink(path.c_str());
+  return file;
+}
+
+// `input` is the master.
+inline conduit make_terminal() {
+  descriptor master(posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC));
+  std::array<char, 64> name{};
+  REQUIRE(unlockpt(master) + ptsname_r(master, name.data(), name.size()) == 0);
+  return {std::move(master), descriptor(open(name.data(), O_RDWR | O_NOCTTY | O_CLOEXEC))};
 }
 
 inline descriptor make_tcp_socket(int mode = 0) {

@@ -6,12 +6,13 @@
 // buffer. No call raises SIGPIPE or changes errno.
 //
 // A regular file is read and written by read(2) and write(2), through run_blocking(), so its
-// position can be shared as between threads.
+// position can be shared as between threads. pread() is far quicker for data that is cached.
 #pragma once
 
 #include <spinpark/version.hpp>
 
 #include <sys/socket.h>
+#include <sys/types.h>
 #include <cstddef>
 #include <system_error>
 
@@ -32,7 +33,7 @@ struct accept_result {
 };
 
 // These return as soon as they have anything, unless `flags` has MSG_WAITALL without MSG_PEEK.
-// No bytes and no error means the end of the input.
+// No bytes and no error means the end of the input. A terminal's VMIN and VTIME act as on read(2).
 [[nodiscard]] SPINPARK_DETAIL_SCHED_API transfer_result read(int descriptor, void* buffer,
                                                              std::size_t size,
                                                              const limit& within = {});
@@ -47,6 +48,15 @@ struct accept_result {
 [[nodiscard]] SPINPARK_DETAIL_SCHED_API transfer_result send(int descriptor, const void* data,
                                                              std::size_t size, int flags = 0,
                                                              const limit& within = {});
+
+// At `offset` in a file, whose position is neither used nor changed. Both transfer all `size`
+// bytes, unless the file ends or there is an error.
+[[nodiscard]] SPINPARK_DETAIL_SCHED_API transfer_result pread(int descriptor, void* buffer,
+                                                              std::size_t size, off_t offset,
+                                                              const limit& within = {});
+[[nodiscard]] SPINPARK_DETAIL_SCHED_API transfer_result pwrite(int descriptor, const void* data,
+                                                               std::size_t size, off_t offset,
+                                                               const limit& within = {});
 
 // The new descriptor is blocking and close-on-exec.
 [[nodiscard]] SPINPARK_DETAIL_SCHED_API accept_result accept(int listener,
