@@ -28,6 +28,3 @@ spinpark_compile_as_one(model_check)
 # The time goes in the machine, so optimizing the scenarios only slows the build.
 target_compile_options(model_check PRIVATE -Og)
 target_link_libraries(model_check PRIVATE model_runner)
-
-add_executable(model_traffic EXCLUDE_FROM_ALL traffic.cpp)
-target_link_libraries(model_traffic PRIVATE model_machine)

@@ -56,7 +56,6 @@ std::uint64_t modify(object atomic, change how, std::uint64_t operand, std::memo
                      site where);
 bool compare_exchange(object atomic, std::uint64_t& expected, std::uint64_t desired, bool is_weak,
                       std::memory_order success, std::memory_order failure, site where);
-void prefetch_for_write(const void* address);
 
 // Fails if the access races with another to the same plain variable.
 void access_plain(const void* variable, bool writes, site where);
@@ -137,8 +136,5 @@ void allow_idling(nanoseconds span);
 
 // Lets this thread stop at one of its steps for which `may_stall` holds, until the rest have ended.
 void allow_stall(callback<bool> may_stall);
-
-// Spends time without touching shared memory.
-void work_for(nanoseconds span);
 
 }  // namespace model

@@ -1,9 +1,7 @@
-// Atomics, plain variables, freed and mapped memory, and cache lines.
+// Atomics, plain variables, and freed and mapped memory.
 #include <algorithm>
 #include <array>
-#include <bitset>
 #include <cstring>
-#include <unordered_map>
 #include <utility>
 
 #include "threads.hpp"
@@ -79,54 +77,17 @@ cell& find_cell(object at) {
   return cells.back();
 }
 
-// The times are those of the machine in docs/verification.md.
-class cache_lines {
- public:
-  void access(const void* address, bool writes) {
-    line& used = lines_[reinterpret_cast<std::uintptr_t>(address) / 64];
-    const auto core = static_cast<std::size_t>(the_world.current);
-    nanoseconds& time = the_world.self().time_spent;
-    if (used.holders.count() > used.holders[core] && (writes || !used.holders[core])) {
-      ++the_world.counts.line_transfers;
-      time = used.busy_until = std::max(time, used.busy_until) + transfer_time;
-      the_world.self().keeps_line_until = time + tenure;
-    }
-    if (writes) used.holders.reset();
-    used.holders.set(core);
-    ++time;
-  }
-
-  void clear() {
-    if (!lines_.empty()) lines_.clear();
-  }
-
- private:
-  static constexpr nanoseconds transfer_time = 65;
-  static constexpr nanoseconds tenure = 8;  // A core that gets a line has it for a few accesses.
-
-  struct line {
-    std::bitset<relacy::many_threads> holders;
-    nanoseconds busy_until = 0;  // A line makes one move at a time.
-  };
-
-  std::unordered_map<std::uintptr_t, line> lines_;
-} caches;
-
-cell& touch(object at, bool writes, site where) {
+cell& touch(object at, site where) {
   for (const object& freed : retired) {
     check(!contains(freed, at.address), "touch after free", where);
   }
   cell& touched = find_cell(at);
-  if (the_world.chooser == nullptr) {
-    caches.access(at.address, writes);
-  } else {
-    touched.last_access[static_cast<std::size_t>(the_world.current)] = relacy::new_timestamp();
-  }
+  touched.last_access[static_cast<std::size_t>(the_world.current)] = relacy::new_timestamp();
   return touched;
 }
 
-cell& touch_atomic(object at, bool writes, site where) {
-  cell& touched = touch(at, writes, where);
+cell& touch_atomic(object at, site where) {
+  cell& touched = touch(at, where);
   check(touched.construction.happened_before(), "data race with an atomic's construction", where);
   if (touched.atomic == nullptr) {
     touched.atomic = relacy::new_atomic();
@@ -180,7 +141,7 @@ void construct(object atomic) {
 std::uint64_t load(object atomic, std::memory_order order, site where) {
   if (the_world.is_peeking) return peek(atomic);
   step(where);
-  const cell& source = touch_atomic(atomic, false, where);
+  const cell& source = touch_atomic(atomic, where);
   // A store reaches every thread in finite time: here, by the next jump of the clock.
   the_world.missable_stores = source.latest_time == the_world.clock ? source.fresh_stores : 0;
   const unsigned store = relacy::load(source.atomic, order);
@@ -193,7 +154,7 @@ void store(object atomic, std::uint64_t value, std::memory_order order, site whe
   if (the_world.is_peeking) return poke(atomic, value);
   step(where);
   trace("store", atomic.address, value, where);
-  cell& target = touch_atomic(atomic, true, where);
+  cell& target = touch_atomic(atomic, where);
   target.latest_store = moment::now();
   write(target, relacy::store(target.atomic, order), value);
 }
@@ -206,7 +167,7 @@ std::uint64_t modify(object atomic, change how, std::uint64_t operand, std::memo
     return before;
   }
   step(where);
-  cell& target = touch_atomic(atomic, true, where);
+  cell& target = touch_atomic(atomic, where);
   const std::uint64_t before = peek(atomic);
   trace("modify to", atomic.address, changed(before, how, operand), where);
   write(target, relacy::modify(target.atomic, order), changed(before, how, operand));
@@ -221,7 +182,7 @@ bool compare_exchange(object atomic, std::uint64_t& expected, std::uint64_t desi
     return matches;
   }
   step(where);
-  cell& target = touch_atomic(atomic, true, where);
+  cell& target = touch_atomic(atomic, where);
   if (peek(atomic) != expected || (is_weak && deviates())) {
     expected = read(target, relacy::load_latest(target.atomic, failure));
     trace("exchange fails on", atomic.address, expected, where);
@@ -232,13 +193,9 @@ bool compare_exchange(object atomic, std::uint64_t& expected, std::uint64_t desi
   return true;
 }
 
-void prefetch_for_write(const void* address) {
-  if (the_world.chooser == nullptr) caches.access(address, /*writes=*/true);
-}
-
 // The kernel reads the latest value: its barriers order the read against every waker's store.
 std::uint32_t read_futex_word(const void* word, site where) {
-  const cell& source = touch_atomic({word, sizeof(std::uint32_t)}, false, where);
+  const cell& source = touch_atomic({word, sizeof(std::uint32_t)}, where);
   return static_cast<std::uint32_t>(
       read(source, relacy::load_latest(source.atomic, std::memory_order_relaxed)));
 }
@@ -246,7 +203,7 @@ std::uint32_t read_futex_word(const void* word, site where) {
 void access_plain(const void* variable, bool writes, site where) {
   if (the_world.is_peeking) return;
   trace(writes ? "plain write" : "plain read", variable, 0, where);
-  cell& accessed = touch({variable, 1}, writes, where);
+  cell& accessed = touch({variable, 1}, where);
   if (accessed.variable == nullptr) accessed.variable = relacy::new_variable();
   check(relacy::access_is_race_free(accessed.variable, writes), "data race", where);
   the_world.observe(accessed.histories[0]);
@@ -294,7 +251,6 @@ void forget_memory() {
   cells.clear();
   used_slots.clear();
   retired.clear();
-  caches.clear();
   mapped_bytes = 0;
   mapping_fails = false;
   mapped_watcher = nullptr;

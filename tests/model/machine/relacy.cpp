@@ -22,7 +22,7 @@ namespace {
 
 host* current_host = nullptr;
 int next_thread = 0;
-std::size_t thread_count = 0;
+constexpr std::size_t thread_count = few_threads;
 std::vector<rl::atomic_data*> atomics;
 std::vector<rl::var_data*> variables;
 std::vector<rl::timestamp_t> sent_clocks;  // A row for each receiver.
@@ -57,8 +57,7 @@ struct heap_tracking : rl::context {
   static void turn_off() { rl::ctx().*(&heap_tracking::disable_alloc_) = 1; }
 };
 
-template <int Threads>
-struct execution : rl::test_suite<execution<Threads>, Threads> {
+struct execution : rl::test_suite<execution, few_threads> {
   void thread(unsigned index) { current_host->run_thread(static_cast<int>(index)); }
 
   void after() {
@@ -70,8 +69,7 @@ struct execution : rl::test_suite<execution<Threads>, Threads> {
   }
 };
 
-template <int Threads>
-void simulate_with() {
+void run_executions() {
   std::ostream silence(nullptr);
   rl::test_params params;
   params.progress_stream = &silence;
@@ -80,22 +78,20 @@ void simulate_with() {
   params.search_type = rl::random_scheduler_type;
   hosted_scheduler::shared_context_t shared;
   const auto context =
-      std::make_unique<rl::context_impl<execution<Threads>, hosted_scheduler>>(params, shared);
+      std::make_unique<rl::context_impl<execution, hosted_scheduler>>(params, shared);
   heap_tracking::turn_off();
   std::istringstream from_the_start;
   if (context->simulate(silence, from_the_start, false) != rl::test_result_success) std::abort();
 }
 
 // Relacy leaves this part of an atomic's first store uninitialized, and then reads it.
-template <int Threads>
 void mark_initial_store_unseen(rl::atomic_data* atomic) {
-  auto& record = static_cast<rl::atomic_data_impl<Threads>*>(atomic)->history_[initial_store];
-  std::fill_n(record.first_seen_order_, Threads, static_cast<rl::timestamp_t>(-1));
+  auto& record = static_cast<rl::atomic_data_impl<few_threads>*>(atomic)->history_[initial_store];
+  std::fill_n(record.first_seen_order_, few_threads, static_cast<rl::timestamp_t>(-1));
 }
 
-template <int Threads>
 rl::thread_id_t& latest_author(rl::atomic_data* atomic) {
-  auto& stores = *static_cast<rl::atomic_data_impl<Threads>*>(atomic);
+  auto& stores = *static_cast<rl::atomic_data_impl<few_threads>*>(atomic);
   return stores.history_[stores.current_index_ % stores_kept].thread_id_;
 }
 
@@ -107,11 +103,10 @@ bool acquires(std::memory_order order) {
 
 static_assert(stores_kept == rl::atomic_history_size);
 
-void simulate(host& decider, int threads) {
+void simulate(host& decider) {
   current_host = &decider;
-  thread_count = static_cast<std::size_t>(threads);
   sent_clocks.assign(thread_count * thread_count, 0);
-  threads == few_threads ? simulate_with<few_threads>() : simulate_with<many_threads>();
+  run_executions();
 }
 
 void switch_to(int thread) {
@@ -122,8 +117,7 @@ void switch_to(int thread) {
 rl::atomic_data* new_atomic() {
   rl::atomic_data* atomic = atomics.emplace_back(rl::ctx().atomic_ctor(nullptr));
   self().atomic_init(atomic);
-  thread_count == few_threads ? mark_initial_store_unseen<few_threads>(atomic)
-                              : mark_initial_store_unseen<many_threads>(atomic);
+  mark_initial_store_unseen(atomic);
   return atomic;
 }
 
@@ -140,8 +134,7 @@ unsigned load_latest(rl::atomic_data* atomic, std::memory_order order) {
 // Relacy lets a store continue its own thread's release sequence, which C++20 does not. Hiding who
 // made the previous store turns that off.
 unsigned store(rl::atomic_data* atomic, std::memory_order order) {
-  rl::thread_id_t& author = thread_count == few_threads ? latest_author<few_threads>(atomic)
-                                                        : latest_author<many_threads>(atomic);
+  rl::thread_id_t& author = latest_author(atomic);
   const rl::thread_id_t hidden = std::exchange(author, -1);
   const unsigned made = order == std::memory_order_relaxed   ? self().atomic_store_relaxed(atomic)
                         : order == std::memory_order_release ? self().atomic_store_release(atomic)

@@ -14,7 +14,6 @@ namespace model::relacy {
 
 // Relacy's clocks have a size fixed at compile time, and every operation walks them.
 inline constexpr int few_threads = 6;
-inline constexpr int many_threads = 256;
 
 // Makes every decision, in place of Relacy's schedulers, which bound only preemptions.
 class host {
@@ -28,8 +27,7 @@ class host {
   ~host() = default;
 };
 
-// `threads` is few_threads or many_threads.
-void simulate(host& decider, int threads);
+void simulate(host& decider);
 void switch_to(int thread);
 
 // An atomic remembers its last three stores. Each operation returns the one that it read or made.

@@ -1,4 +1,4 @@
-// Runs a scenario on the machine, to check it or to estimate its cost.
+// Runs a scenario on the machine, in every order that a search offers.
 #pragma once
 
 #include <cstdint>
@@ -13,14 +13,5 @@ class search;
 // which may print the trace and must end the process.
 std::uint64_t explore(callback<void> scenario, search& chooser, void (*on_failure)(const char*));
 void print_trace();
-
-struct traffic {
-  std::uint64_t line_transfers = 0;
-  std::uint64_t futex_calls = 0;
-  int most_spinners = 0;  // The most threads that were polling memory in a loop at once.
-};
-
-// One execution in which every thread has a core, and the one furthest behind in time runs next.
-traffic measure(callback<void> scenario);
 
 }  // namespace model

@@ -22,15 +22,9 @@ constexpr nanoseconds usual_idling = 10'000'000;
 constexpr std::uint64_t most_steps = 20'000;
 constexpr int pauses_that_count_as_idle = 150;
 
-// A check makes pauses long, so that a bounded spin ends after a few turns. An estimate uses the
-// times of the machine in docs/verification.md.
+// Pauses are long, so that a bounded spin ends after a few turns.
 constexpr nanoseconds checked_pause = 8'000;
 constexpr nanoseconds checked_yield = 50'000;
-constexpr nanoseconds measured_pause = 14;
-constexpr nanoseconds measured_clock_read = 20;
-constexpr nanoseconds measured_yield = 300;
-constexpr nanoseconds measured_futex_call = 140;
-constexpr nanoseconds measured_wake_up = 20'000;
 
 struct trace_entry {
   int thread;
@@ -42,7 +36,6 @@ struct trace_entry {
 std::vector<trace_entry> entries;
 void (*failure_handler)(const char*) = nullptr;
 
-bool is_measuring() { return w.chooser == nullptr; }
 int thread_count() { return static_cast<int>(w.threads.size()); }
 thread_state& thread_at(int thread) { return w.threads[static_cast<std::size_t>(thread)]; }
 
@@ -61,15 +54,6 @@ unsigned choose_for_self(unsigned ordinary, unsigned options) {
   const unsigned option = choose(ordinary, options, 1000 + static_cast<unsigned>(w.current));
   w.observe(option);
   return option;
-}
-
-// A spinner has come back from several pauses to read memory, with no sleep or work in between.
-void count_poll() {
-  constexpr int polls_of_a_spinner = 6;
-  if (!std::exchange(w.self().has_paused, false) || ++w.self().polls != polls_of_a_spinner) return;
-  const auto spinners = std::ranges::count_if(
-      w.threads, [](const thread_state& thread) { return thread.polls >= polls_of_a_spinner; });
-  w.counts.most_spinners = std::max(w.counts.most_spinners, static_cast<int>(spinners));
 }
 
 void end_sleep(thread_state& sleeper, sleep_end outcome) {
@@ -125,31 +109,10 @@ void release_waiting_threads() {
   }
 }
 
-int thread_furthest_behind() {
-  if (w.self().is == status::runnable && w.self().time_spent < w.self().keeps_line_until) {
-    return w.current;
-  }
-  int first = -1;
-  nanoseconds first_time = never;
-  for (int index = 0; index < thread_count(); ++index) {
-    const thread_state& thread = thread_at(index);
-    nanoseconds time = thread.is == status::runnable ? thread.time_spent : never;
-    if (thread.is == status::asleep && thread.timer != never) {
-      time = thread.timer + thread.time_spent - w.clock;
-    }
-    if (time < first_time) first = index, first_time = time;
-  }
-  check(first >= 0, "lost wake-up");
-  if (thread_at(first).is == status::asleep) end_sleep(thread_at(first), sleep_end::timed_out);
-  thread_at(first).time_spent = first_time;
-  return first;
-}
-
 // A thread that gives way passes the processor round in a ring, so no spinner starves the rest.
 int pick_thread(bool gives_way) {
   const bool can_go_on = w.self().is == status::runnable;
   release_waiting_threads();
-  if (is_measuring()) return thread_furthest_behind();
 
   enum class action { run, wake_spuriously, fire_timer };
   struct option {
@@ -198,7 +161,7 @@ int make_current(int next) {
 }
 
 void reschedule(bool gives_way = false) {
-  check(++w.steps < most_steps || is_measuring(), "livelock: the execution does not end");
+  check(++w.steps < most_steps, "livelock: the execution does not end");
   w.observe(0);
   const int next = pick_thread(gives_way);
   if (next != w.current) relacy::switch_to(make_current(next));
@@ -212,20 +175,17 @@ void block_until(callback<bool> condition) {
 
 void give_way(nanoseconds span, site where) {
   trace("pause", nullptr, 0, where);
-  w.self().has_paused = true;
   w.self().time_spent += span;
-  if (++w.pauses_since_write > pauses_that_count_as_idle && !is_measuring()) {
+  if (++w.pauses_since_write > pauses_that_count_as_idle) {
     w.pauses_since_write = 0;
     idle_until_first_timer();
   }
-  if (!is_measuring()) reschedule(/*gives_way=*/true);
+  reschedule(/*gives_way=*/true);
 }
 
 void enter_kernel(site where) {
-  if (is_measuring()) w.self().time_spent += measured_futex_call;
   step(where);
   w.sequence(0);
-  ++w.counts.futex_calls;
 }
 
 // The kernel takes the oldest, but a priority can change that.
@@ -247,7 +207,7 @@ class scenario_host final : public relacy::host {
       : scenario_(scenario), chooser_(chooser) {}
 
   std::uint64_t run() {
-    relacy::simulate(*this, capacity());
+    relacy::simulate(*this);
     return executions_;
   }
 
@@ -268,7 +228,7 @@ class scenario_host final : public relacy::host {
   // Relacy expects every one of its threads to start and end.
   int thread_after_exit() override {
     if (!w.is_peeking) return make_current(pick_thread(/*gives_way=*/false));
-    return next_unused_ < capacity() ? next_unused_++ : -1;
+    return next_unused_ < relacy::few_threads ? next_unused_++ : -1;
   }
 
   bool reads_older_value() override { return w.missable_stores-- > 0 && deviates(); }
@@ -276,19 +236,15 @@ class scenario_host final : public relacy::host {
   bool has_next_execution() override {
     ++executions_;
     forget_memory();
-    return chooser_ != nullptr && chooser_->start_next_execution();
+    return chooser_->start_next_execution();
   }
 
  private:
-  [[nodiscard]] int capacity() const {
-    return chooser_ != nullptr ? relacy::few_threads : relacy::many_threads;
-  }
-
   void begin_execution() {
     entries.clear();
     w.alarms.clear();
     w.threads.assign(1, {.is = status::runnable});
-    w.threads.reserve(static_cast<std::size_t>(capacity()));
+    w.threads.reserve(relacy::few_threads);
     w = {.chooser = chooser_,
          .threads = std::move(w.threads),
          .is_peeking = false,
@@ -312,12 +268,9 @@ bool peek_at(callback<bool> condition) {
   return holds;
 }
 
-bool deviates() {
-  return !is_measuring() && w.chooser->considers_deviation() && choose_for_self(1, 2) == 1;
-}
+bool deviates() { return w.chooser->considers_deviation() && choose_for_self(1, 2) == 1; }
 
 void step(site where) {
-  if (is_measuring()) count_poll();
   if (w.self().may_stall && peek_at(w.self().may_stall) && deviates()) {
     trace("STALL", nullptr, 0, where);
     w.self().may_stall = {};
@@ -328,7 +281,6 @@ void step(site where) {
 
 sleep_end futex_wait(const void* word, std::uint32_t expected, nanoseconds until, sleepers kind,
                      site where) {
-  w.self().polls = 0;
   enter_kernel(where);
   thread_state& self = w.self();
   if (read_futex_word(word, where) != expected) {
@@ -353,7 +305,7 @@ sleep_end futex_wait(const void* word, std::uint32_t expected, nanoseconds until
 // after one, except where the others are there to cover for a stall.
 static bool stops_after_one(const void* word, int count, sleepers kind) {
   const auto may_stall = [](const thread_state& thread) { return bool(thread.may_stall); };
-  return count > 1 && count != std::numeric_limits<int>::max() && !is_measuring() &&
+  return count > 1 && count != std::numeric_limits<int>::max() &&
          pick_sleeper(word, kind, /*order_matters=*/false) != nullptr &&
          std::ranges::none_of(w.threads, may_stall) && any_below(2) == 0;
 }
@@ -369,7 +321,6 @@ int futex_wake(const void* word, int count, sleepers kind, site where) {
     if (sleeper == nullptr) break;
     relacy::send_clock(static_cast<int>(sleeper - w.threads.data()));
     end_sleep(*sleeper, sleep_end::woken);
-    if (is_measuring()) sleeper->time_spent = w.self().time_spent + measured_wake_up;
   }
   trace("wake", word, static_cast<std::uint64_t>(woken), where);
   return woken;
@@ -390,7 +341,6 @@ bool futex_requeue(const void* from, std::uint32_t expected, const void* to, sit
 
 nanoseconds now() {
   if (w.is_peeking) return w.clock;
-  if (is_measuring()) w.self().time_spent += measured_clock_read;
   if (!w.alarms.empty() && deviates()) move_clock_to(std::ranges::min(w.alarms));
   w.observe(static_cast<std::uint64_t>(w.clock));
   return w.clock + w.self().time_spent;
@@ -407,14 +357,8 @@ void allow_idling(nanoseconds span) {
   w.idling_left = span;
 }
 
-void pause(site where) { give_way(is_measuring() ? measured_pause : checked_pause, where); }
-void yield(site where) { give_way(is_measuring() ? measured_yield : checked_yield, where); }
-
-void work_for(nanoseconds span) {
-  w.self().polls = 0;
-  w.self().time_spent += span;
-  step();
-}
+void pause(site where) { give_way(checked_pause, where); }
+void yield(site where) { give_way(checked_yield, where); }
 
 void keep_for_each_thread(void* pointer_variable) { w.local_variable = pointer_variable; }
 int this_thread() { return w.current; }
@@ -457,7 +401,7 @@ void run_threads(std::span<const callback<void>> bodies) {
 }
 
 void trace(const char* what, const void* address, std::uint64_t value, site where) {
-  if (!is_measuring()) entries.push_back({w.current, what, address, value, where});
+  entries.push_back({w.current, what, address, value, where});
 }
 
 void print_trace() {
@@ -481,11 +425,6 @@ void fail(const char* what, site where) {
 std::uint64_t explore(callback<void> scenario, search& chooser, void (*on_failure)(const char*)) {
   failure_handler = on_failure;
   return scenario_host(scenario, &chooser).run();
-}
-
-traffic measure(callback<void> scenario) {
-  scenario_host(scenario, nullptr).run();
-  return w.counts;
 }
 
 }  // namespace model

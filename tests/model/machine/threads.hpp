@@ -27,11 +27,6 @@ struct thread_state {
   // Spinning moves only the spinner's view of the clock, which keeps it independent of the others.
   nanoseconds time_spent = 0;
 
-  // When estimating: a poll is an access to memory that follows a pause.
-  bool has_paused = false;
-  int polls = 0;
-  nanoseconds keeps_line_until = 0;
-
   // While asleep.
   const void* word = nullptr;
   sleepers kind = sleepers::threads;
@@ -42,7 +37,7 @@ struct thread_state {
 
 // All of one execution but its memory.
 struct world {
-  search* chooser = nullptr;  // Null when estimating costs.
+  search* chooser = nullptr;
   std::vector<thread_state> threads;
   int current = 0;
   void* local_variable = nullptr;
@@ -57,7 +52,6 @@ struct world {
   std::uint64_t sleeps = 0;
   int pauses_since_write = 0;
   unsigned missable_stores = 0;  // By the load in progress.
-  traffic counts;
 
   thread_state& self() { return threads[static_cast<std::size_t>(current)]; }
   void observe(std::uint64_t what) { self().history = mix(self().history, what); }
