@@ -4,6 +4,8 @@
 #include <cerrno>
 
 #include "entry_points.hpp"
+#include "posix_mutex.hpp"
+#include "recorded_calls.hpp"
 
 namespace {
 
@@ -13,8 +15,10 @@ pthread_mutex_t* posix(mtx_t* mutex) { return reinterpret_cast<pthread_mutex_t*>
 pthread_cond_t* posix(cnd_t* condition) { return reinterpret_cast<pthread_cond_t*>(condition); }
 
 int c11_result(int error) {
+  if (error == 0) [[likely]] {
+    return thrd_success;
+  }
   switch (error) {
-    case 0: return thrd_success;
     case EBUSY: return thrd_busy;
     case ETIMEDOUT: return thrd_timedout;
     case ENOMEM: return thrd_nomem;
@@ -22,15 +26,26 @@ int c11_result(int error) {
   }
 }
 
+[[gnu::noinline]] int init_with_attributes(mtx_t* mutex, int type) {
+  pthread_mutexattr_t attributes;
+  pthread_mutexattr_init(&attributes);
+  pthread_mutexattr_settype(&attributes, type);
+  return c11_result(spinpark_pthread_mutex_init(posix(mutex), &attributes));
+}
+
 }  // namespace
 
 SPINPARK_ENTRY int spinpark_mtx_init(mtx_t* mutex, int type) {
+  using namespace spinpark::detail;
   const bool is_recursive = (type & ~mtx_timed) == mtx_recursive;
-  pthread_mutexattr_t attributes;
-  pthread_mutexattr_init(&attributes);
-  pthread_mutexattr_settype(&attributes,
-                            is_recursive ? PTHREAD_MUTEX_RECURSIVE : PTHREAD_MUTEX_NORMAL);
-  return c11_result(spinpark_pthread_mutex_init(posix(mutex), &attributes));
+  if (!libc_has_matched()) [[unlikely]] {
+    return init_with_attributes(mutex,
+                                is_recursive ? PTHREAD_MUTEX_RECURSIVE : PTHREAD_MUTEX_NORMAL);
+  }
+  posix_mutex(posix(mutex))
+      .initialize(is_recursive ? PTHREAD_MUTEX_RECURSIVE : posix_mutex::never_elided);
+  record_init(mutex, pthread_type::mutex);
+  return thrd_success;
 }
 SPINPARK_ENTRY void spinpark_mtx_destroy(mtx_t* mutex) {
   spinpark_pthread_mutex_destroy(posix(mutex));

@@ -19,9 +19,13 @@ class next_function<int(Arguments...)> {
   constexpr explicit next_function(const char* name, const char* version = nullptr) noexcept
       : name_(name), version_(version) {}
 
-  [[gnu::noinline]] int operator()(Arguments... arguments) {
-    count(event::forwarded);
-    return function()(arguments...);
+  [[gnu::always_inline]] int operator()(Arguments... arguments) {
+    void* address = address_.load(std::memory_order_relaxed);
+    if (address == nullptr || process_statistics.enabled.load(std::memory_order_relaxed))
+        [[unlikely]] {
+      return count_and_call(arguments..., *this);
+    }
+    return reinterpret_cast<int (*)(Arguments...)>(address)(arguments...);
   }
 
   // For a call that is not to be counted.
@@ -39,6 +43,12 @@ class next_function<int(Arguments...)> {
   }
 
  private:
+  // `next` comes last, so that the other arguments stay in their registers.
+  [[gnu::noinline]] static int count_and_call(Arguments... arguments, next_function& next) {
+    count(event::forwarded);
+    return next.function()(arguments...);
+  }
+
   const char* name_;
   const char* version_;
   std::atomic<void*> address_{nullptr};

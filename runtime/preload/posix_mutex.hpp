@@ -4,6 +4,7 @@
 
 #include <pthread.h>
 #include <cerrno>
+#include <cstring>
 
 #include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/mutex/word.hpp>
@@ -20,9 +21,15 @@ inline bool is_aligned_for_us(const void* object) noexcept {
   return reinterpret_cast<std::uintptr_t>(object) % alignof(std::uint64_t) == 0;
 }
 
+// In a process with one thread, glibc takes a mutex with a plain store in pthread_mutex_lock()
+// only, and not if it is adaptive. Programs get away with the other forms on a private mutex that
+// lies in shared memory, so those stay atomic here too.
+enum class lock_form { blocking, timed, trying };
+
 class posix_mutex {
  public:
   static constexpr int type_mask = 3;
+  static constexpr int never_elided = 512;  // Set by an explicit PTHREAD_MUTEX_NORMAL.
 
   explicit posix_mutex(pthread_mutex_t* mutex) noexcept : fields_(mutex->__data) {}
 
@@ -32,19 +39,27 @@ class posix_mutex {
     return libc_matches() && is_our_kind(kind()) && is_aligned_for_us(&fields_);
   }
 
+  // For fast paths, which touch no 64-bit word: false until libc has been checked.
+  [[nodiscard]] bool is_known_ours() const noexcept {
+    return libc_has_matched() && is_our_kind(kind());
+  }
+
+  void initialize(int kind) noexcept {
+    std::memset(&fields_, 0, sizeof(pthread_mutex_t));
+    fields_.__kind = kind;
+  }
+
   // Of one of our types that do not care who holds it.
   [[nodiscard]] bool is_plain() const noexcept {
     const int type = kind() & ~never_elided;
     return type == PTHREAD_MUTEX_NORMAL || type == PTHREAD_MUTEX_ADAPTIVE_NP;
   }
 
-  [[nodiscard]] bool is_held_by_caller() const noexcept {
-    return __atomic_load_n(&fields_.__owner, __ATOMIC_RELAXED) == this_thread_id();
-  }
+  [[nodiscard]] bool is_held_by_caller() const noexcept { return owner() == this_thread_id(); }
 
   [[nodiscard]] bool caller_may_unlock() const noexcept {
     if (is_plain()) return true;
-    return is_held_by_caller() && (is_recursive() || word().load(std::memory_order_relaxed) != 0);
+    return is_held_by_caller() && (is_recursive() || !is_free());
   }
 
   [[nodiscard]] futex_word& word() const noexcept {
@@ -56,16 +71,60 @@ class posix_mutex {
             is_recursive() ? lock_kind::recursive_mutex : lock_kind::mutex};
   }
 
-  [[gnu::always_inline]] bool try_fast_lock() noexcept {
-    prefetch_for_write(&word());
+  // Settles what needs no wait, or else returns `forward()` for a kind that is glibc's, or
+  // `otherwise()`. Every call is a tail call, so an entry point needs no stack frame.
+  template <lock_form Form, class Forward, class Otherwise>
+  [[gnu::always_inline]] int fast_lock(Forward forward, Otherwise otherwise) noexcept {
+    if (Form != lock_form::trying) prefetch_for_write(&word());
+    const int type = kind() & ~never_elided;
     const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
-    if (offset == 0 || !is_plain() || !queue().admits_newcomer(fairness::bounded) ||
-        !take_mutex_word(word(), mutex_held)) [[unlikely]] {
-      return false;
+    if (offset == 0) [[unlikely]] {
+      return otherwise();
     }
-    record_owner(thread_id_at(offset));
-    ++fields_.__nusers;
-    return true;
+    if (type == PTHREAD_MUTEX_NORMAL) [[likely]] {
+      return take_first_hold<Form>(offset, PTHREAD_MUTEX_NORMAL, otherwise);
+    }
+    if (type == PTHREAD_MUTEX_RECURSIVE) [[likely]] {
+      if (owner() == thread_id_at(offset)) [[likely]] {
+        return lock_again();
+      }
+      return take_first_hold<Form>(offset, PTHREAD_MUTEX_RECURSIVE, otherwise);
+    }
+    if (!is_our_kind(type)) return forward();
+    return take_first_hold<Form>(offset, type, otherwise);
+  }
+
+  template <class Forward, class Otherwise>
+  [[gnu::always_inline]] int fast_unlock(Forward forward, Otherwise otherwise) noexcept {
+    const int type = kind() & ~never_elided;
+    const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
+    if (offset == 0) [[unlikely]] {
+      return otherwise();
+    }
+    if (type == PTHREAD_MUTEX_NORMAL) [[likely]] {
+      return unlock_plain();
+    }
+    if (type == PTHREAD_MUTEX_RECURSIVE) [[likely]] {
+      if (owner() != thread_id_at(offset)) [[unlikely]] {
+        return EPERM;
+      }
+      if (--fields_.__count != 0) [[likely]] {
+        return 0;
+      }
+      return unlock_plain();
+    }
+    if (!is_our_kind(type)) return forward();
+    if (type == PTHREAD_MUTEX_ERRORCHECK && (owner() != thread_id_at(offset) || is_free()))
+        [[unlikely]] {
+      return EPERM;
+    }
+    return unlock_plain();
+  }
+
+  // With one thread in the process, only another process can release it, and that must not find
+  // our queue.
+  [[nodiscard]] bool may_be_held_by_another_process() const noexcept {
+    return is_single_threaded() && !is_held_by_caller();
   }
 
   // `when` is null for no deadline.
@@ -92,15 +151,9 @@ class posix_mutex {
     return 0;
   }
 
-  [[gnu::always_inline]] void unlock_plain() noexcept {
-    --fields_.__nusers;
-    release();
-  }
-
   int unlock() noexcept {
     if (!caller_may_unlock()) return EPERM;
-    if (!is_recursive() || --fields_.__count == 0) unlock_plain();
-    return 0;
+    return !is_recursive() || --fields_.__count == 0 ? unlock_plain() : 0;
   }
 
   // A condition waiter stays a user, so that destroying the mutex fails. As in glibc, it gives up
@@ -121,14 +174,14 @@ class posix_mutex {
   }
 
   int destroy() noexcept {
-    if (fields_.__nusers != 0) return EBUSY;
+    if (fields_.__nusers != 0) [[unlikely]] {
+      return EBUSY;
+    }
     __atomic_store_n(&fields_.__kind, -1, __ATOMIC_RELAXED);
     return 0;
   }
 
  private:
-  static constexpr int never_elided = 512;  // Set by an explicit PTHREAD_MUTEX_NORMAL.
-
   [[nodiscard]] int kind() const noexcept {
     return __atomic_load_n(&fields_.__kind, __ATOMIC_RELAXED);
   }
@@ -136,9 +189,38 @@ class posix_mutex {
     return (kind() & type_mask) == PTHREAD_MUTEX_RECURSIVE;
   }
 
+  [[nodiscard]] pid_t owner() const noexcept {
+    return __atomic_load_n(&fields_.__owner, __ATOMIC_RELAXED);
+  }
+  [[nodiscard]] bool is_free() const noexcept {
+    return word().load(std::memory_order_relaxed) == 0;
+  }
+
   [[nodiscard]] wait_queue& queue() const noexcept {
     static_assert(sizeof(wait_queue) <= sizeof fields_.__list);
     return reinterpret_cast<wait_queue&>(fields_.__list);
+  }
+
+  template <lock_form Form, class Otherwise>
+  [[gnu::always_inline]] int take_first_hold(std::ptrdiff_t offset, int type,
+                                             Otherwise otherwise) noexcept {
+    if constexpr (Form == lock_form::trying) {
+      // The owner is asked first: on Intel processors, a load of the word straight after an atomic
+      // on it is slow. A try is no queue, so it ignores a reserved turn.
+      if ((owner() != 0 && !is_free()) || !take_mutex_word_atomically(word(), mutex_held))
+        return EBUSY;
+    } else {
+      const bool may_store = Form == lock_form::blocking && type != PTHREAD_MUTEX_ADAPTIVE_NP;
+      if (!queue().admits_newcomer(fairness::bounded) ||
+          !(may_store ? take_mutex_word(word(), mutex_held)
+                      : take_mutex_word_atomically(word(), mutex_held))) [[unlikely]] {
+        return otherwise();
+      }
+    }
+    if (type == PTHREAD_MUTEX_RECURSIVE) fields_.__count = 1;
+    record_owner(thread_id_at(offset));
+    ++fields_.__nusers;
+    return 0;
   }
 
   bool acquire(mutex_claim& wanted, deadline until) noexcept {
@@ -157,9 +239,17 @@ class posix_mutex {
     record_owner(this_thread_id());
   }
 
-  int lock_again() noexcept {
-    if (fields_.__count + 1 == 0) return EAGAIN;
+  [[gnu::always_inline]] int lock_again() noexcept {
+    if (fields_.__count + 1 == 0) [[unlikely]] {
+      return EAGAIN;
+    }
     ++fields_.__count;
+    return 0;
+  }
+
+  [[gnu::always_inline]] int unlock_plain() noexcept {
+    --fields_.__nusers;
+    release();
     return 0;
   }
 

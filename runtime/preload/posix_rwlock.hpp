@@ -26,11 +26,15 @@
 namespace spinpark::detail {
 
 // A process has one preload, so its locks need no pointer to the table.
+//
+// glibc's rwlocks use atomics even in a process with one thread, so there the try forms exclude
+// other processes from a private lock in shared memory. Those would not see holds in our table.
 struct preload_table_link {
   using table_type = reader_table<>;
+  using always_atomic = void;
 
   static table_type& table() noexcept { return process_table; }
-  static bool attach() noexcept { return true; }
+  static bool attach() noexcept { return !is_single_threaded(); }
 
   static inline constinit table_type process_table{};
 };
@@ -42,6 +46,7 @@ class posix_rwlock {
   explicit posix_rwlock(pthread_rwlock_t* lock) noexcept : fields_(lock->__data) {}
 
   [[nodiscard]] bool is_ours() const noexcept { return libc_matches() && is_our_kind(); }
+  [[nodiscard]] bool is_process_shared() const noexcept { return fields_.__shared != 0; }
   // For fast paths: false until libc has been checked.
   [[nodiscard]] bool is_known_ours() const noexcept { return libc_has_matched() && is_our_kind(); }
 
@@ -52,14 +57,43 @@ class posix_rwlock {
         own == side::readers && fields_.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP};
   }
 
+  // For a lock that nobody holds or waits for. It calls nothing, so needs no stack frame.
   template <side Own>
-  [[gnu::always_inline]] bool try_fast_lock() noexcept {
+  [[gnu::always_inline]] bool try_lock_if_idle() noexcept {
+    const std::ptrdiff_t offset = settings.thread_id_offset.load(std::memory_order_relaxed);
+    if ((Own == side::readers && reads_overlap()) || (Own == side::writers && offset == 0) ||
+        !is_known_ours() || !queue(side::writers).is_empty()) [[unlikely]] {
+      return false;
+    }
+    if constexpr (Own == side::readers) {
+      if (!state().try_read_if_idle()) [[unlikely]] {
+        return false;
+      }
+      clear(turn().readers_are_next);
+    } else {
+      if (!queue(side::readers).is_empty() || !state().try_write_if_idle()) [[unlikely]] {
+        return false;
+      }
+      __atomic_store_n(&fields_.__cur_writer, thread_id_at(offset), __ATOMIC_RELAXED);
+      turn().readers_are_next.store(fields_.__flags == PTHREAD_RWLOCK_PREFER_READER_NP,
+                                    std::memory_order_relaxed);
+      clear(turn().reads_overlap);
+    }
+    queue(side::readers).acquisitions.advance();
+    return true;
+  }
+
+  // For when try_lock_if_idle() has failed, and no writer waits.
+  [[gnu::always_inline]] bool try_join_readers() noexcept {
     if (!is_known_ours() || !queue(side::writers).is_empty()) return false;
-    const bool taken = Own == side::readers
-                           ? state().try_read()
-                           : queue(side::readers).is_empty() && state().try_write_if_idle();
-    if (taken) record_hold(Own);
-    return taken;
+    const bool uses_slots = state().has(shared_bit::open);
+    if (!state().try_read()) return false;
+    if (!uses_slots) queue(side::readers).acquisitions.advance();
+    clear(turn().readers_are_next);
+    if (!reads_overlap()) [[unlikely]] {
+      turn().reads_overlap.store(true, std::memory_order_relaxed);
+    }
+    return true;
   }
 
   int lock(side own, deadline until = {}) noexcept {
@@ -91,11 +125,18 @@ class posix_rwlock {
     return 0;
   }
 
-  // Goes by the word and not by __cur_writer, so that a fork child can release its write hold.
+  // Any writer's id will do, so that a fork child can release its write hold.
+  [[gnu::always_inline]] bool try_fast_unlock() noexcept {
+    if (__atomic_load_n(&fields_.__cur_writer, __ATOMIC_RELAXED) == 0) {
+      return !reads_overlap() && state().release_if_only_reader();
+    }
+    release_write();
+    return true;
+  }
+
   [[gnu::always_inline]] void unlock() noexcept {
     if (state().has(shared_bit::writer)) {
-      __atomic_store_n(&fields_.__cur_writer, 0, __ATOMIC_RELAXED);
-      state().release_write();
+      release_write();
     } else {
       state().release_read();
     }
@@ -104,10 +145,11 @@ class posix_rwlock {
  private:
   using state_type = shared_state<preload_table_link>;
 
-  // Beside the readers' queue, two hints.
+  // Beside the readers' queue, three hints.
   struct turns {
     [[no_unique_address]] wait_queue readers;
-    atomic<bool> readers_are_next;          // Set by each holder.
+    atomic<bool> readers_are_next;  // Set by each holder.
+    atomic<bool> reads_overlap;     // Since the last write, a reader has found the lock not idle.
     atomic<std::uint16_t> deferring_since;  // Half milliseconds, odd; zero if nobody defers.
   };
 
@@ -154,7 +196,7 @@ class posix_rwlock {
   };
 
   [[nodiscard]] bool is_our_kind() const noexcept {
-    return fields_.__shared == 0 && is_aligned_for_us(&fields_);
+    return !is_process_shared() && is_aligned_for_us(&fields_);
   }
 
   static shared_request request(side own) noexcept {
@@ -169,6 +211,21 @@ class posix_rwlock {
   }
   [[nodiscard]] wait_queue& queue(side of) const noexcept {
     return of == side::readers ? turn().readers : state().queue();
+  }
+
+  [[nodiscard]] bool reads_overlap() const noexcept {
+    return turn().reads_overlap.load(std::memory_order_relaxed);
+  }
+
+  [[gnu::always_inline]] static void clear(atomic<bool>& hint) noexcept {
+    if (hint.load(std::memory_order_relaxed)) [[unlikely]] {
+      hint.store(false, std::memory_order_relaxed);
+    }
+  }
+
+  [[gnu::always_inline]] void release_write() noexcept {
+    __atomic_store_n(&fields_.__cur_writer, 0, __ATOMIC_RELAXED);
+    state().release_write();
   }
 
   [[nodiscard]] bool has_waiter(side of) const noexcept {
@@ -223,12 +280,7 @@ class posix_rwlock {
   [[gnu::always_inline]] void record_hold(side own) noexcept {
     atomic<bool>& readers_are_next = turn().readers_are_next;
     if (!state().has(shared_bit::open)) queue(side::readers).acquisitions.advance();
-    if (own == side::readers) {
-      if (readers_are_next.load(std::memory_order_relaxed)) {
-        readers_are_next.store(false, std::memory_order_relaxed);
-      }
-      return;
-    }
+    if (own == side::readers) return clear(readers_are_next);
     __atomic_store_n(&fields_.__cur_writer, this_thread_id(), __ATOMIC_RELAXED);
     // Where writers are preferred, one that only re-takes the lock must still let readers in.
     readers_are_next.store(fields_.__flags == PTHREAD_RWLOCK_PREFER_READER_NP ||

@@ -41,63 +41,111 @@ constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
   return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).unlock() : next_unlock(mutex);
 }
 
+// The attributes are one int: the kind, with high bits set for whatever is not ours.
+int kind_in(const pthread_mutexattr_t* attributes) {
+  int kind = PTHREAD_MUTEX_NORMAL;
+  if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
+  return kind;
+}
+
+[[gnu::always_inline]] inline int initialize(pthread_mutex_t* mutex, int kind) {
+  posix_mutex(mutex).initialize(kind);
+  record_init(mutex, pthread_type::mutex);
+  return 0;
+}
+
+[[gnu::noinline]] int init_before_libc_matches(pthread_mutex_t* mutex,
+                                               const pthread_mutexattr_t* attributes) {
+  return libc_matches() ? initialize(mutex, kind_in(attributes)) : next_init(mutex, attributes);
+}
+
+[[gnu::noinline]] int try_lock_any_kind(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).try_lock() : next_trylock(mutex);
+}
+
+bool is_ours_to_wait_for(pthread_mutex_t* mutex) {
+  return posix_mutex(mutex).is_ours() && !posix_mutex(mutex).may_be_held_by_another_process();
+}
+
+[[gnu::noinline]] int timed_lock_any_kind(pthread_mutex_t* mutex, const timespec* when) {
+  return is_ours_to_wait_for(mutex) ? posix_mutex(mutex).lock(when) : next_timedlock(mutex, when);
+}
+
+[[gnu::noinline]] int clock_lock_any_kind(pthread_mutex_t* mutex, clockid_t clock,
+                                          const timespec* when) {
+  if (!is_ours_to_wait_for(mutex)) return next_clocklock(mutex, clock, when);
+  return is_supported_clock(clock) ? posix_mutex(mutex).lock(when, clock) : EINVAL;
+}
+
 }  // namespace
 }  // namespace spinpark::detail
 
 using namespace spinpark::detail;
 
-int spinpark_pthread_mutex_init(pthread_mutex_t* mutex, const pthread_mutexattr_t* attributes) {
-  // The attributes are one int: the kind, with high bits set for whatever is not ours.
-  int kind = PTHREAD_MUTEX_NORMAL;
-  if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
-  if (!libc_matches() || !posix_mutex::is_our_kind(kind)) return next_init(mutex, attributes);
-  std::memset(mutex, 0, sizeof *mutex);
-  mutex->__data.__kind = kind;
-  record_init(mutex, pthread_type::mutex);
-  return 0;
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_init(pthread_mutex_t* mutex,
+                                                     const pthread_mutexattr_t* attributes) {
+  const int kind = kind_in(attributes);
+  if (!posix_mutex::is_our_kind(kind)) [[unlikely]] {
+    return next_init(mutex, attributes);
+  }
+  if (!libc_has_matched()) [[unlikely]] {
+    return init_before_libc_matches(mutex, attributes);
+  }
+  return initialize(mutex, kind);
 }
 
-int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
-  const int error =
-      posix_mutex(mutex).is_ours() ? posix_mutex(mutex).destroy() : next_destroy(mutex);
+// Ours and glibc's do the same, so this need not wait for libc to be checked.
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
+  int error = 0;
+  if (posix_mutex(mutex).is_known_ours()) [[likely]] {
+    error = posix_mutex(mutex).destroy();
+  } else {
+    error = next_destroy(mutex);
+  }
   if (error == 0) record_new_life(mutex);
   return error;
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_lock(pthread_mutex_t* mutex) {
   return recorded_lock(mutex, lock_mode::exclusive, [=] {
-    return posix_mutex(mutex).try_fast_lock() ? 0 : lock_any_kind(mutex);
+    return posix_mutex(mutex).fast_lock<lock_form::blocking>([=] { return next_lock(mutex); },
+                                                             [=] { return lock_any_kind(mutex); });
   });
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {
   return recorded_unlock(mutex, [=] {
-    if (!libc_has_matched() || !posix_mutex(mutex).is_plain()) [[unlikely]] {
-      return unlock_any_kind(mutex);
+    return posix_mutex(mutex).fast_unlock([=] { return next_unlock(mutex); },
+                                          [=] { return unlock_any_kind(mutex); });
+  });
+}
+
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_trylock(pthread_mutex_t* mutex) {
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    return posix_mutex(mutex).fast_lock<lock_form::trying>(
+        [=] { return next_trylock(mutex); }, [=] { return try_lock_any_kind(mutex); });
+  });
+}
+
+[[gnu::aligned(64)]] int spinpark_pthread_mutex_timedlock(pthread_mutex_t* mutex,
+                                                          const timespec* when) {
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    return posix_mutex(mutex).fast_lock<lock_form::timed>(
+        [=] { return next_timedlock(mutex, when); },
+        [=] { return timed_lock_any_kind(mutex, when); });
+  });
+}
+
+SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_mutex_clocklock(pthread_mutex_t* mutex,
+                                                                         clockid_t clock,
+                                                                         const timespec* when) {
+  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+    const auto any_kind = [=] { return clock_lock_any_kind(mutex, clock, when); };
+    if (!is_supported_clock(clock)) [[unlikely]] {
+      return any_kind();
     }
-    posix_mutex(mutex).unlock_plain();
-    return 0;
-  });
-}
-
-int spinpark_pthread_mutex_trylock(pthread_mutex_t* mutex) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
-    return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).try_lock() : next_trylock(mutex);
-  });
-}
-
-int spinpark_pthread_mutex_timedlock(pthread_mutex_t* mutex, const timespec* when) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
-    return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock(when)
-                                        : next_timedlock(mutex, when);
-  });
-}
-
-SPINPARK_ENTRY int spinpark_pthread_mutex_clocklock(pthread_mutex_t* mutex, clockid_t clock,
-                                                    const timespec* when) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
-    if (!posix_mutex(mutex).is_ours()) return next_clocklock(mutex, clock, when);
-    return is_supported_clock(clock) ? posix_mutex(mutex).lock(when, clock) : EINVAL;
+    return posix_mutex(mutex).fast_lock<lock_form::timed>(
+        [=] { return next_clocklock(mutex, clock, when); }, any_kind);
   });
 }
 

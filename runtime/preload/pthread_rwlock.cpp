@@ -35,29 +35,99 @@ constinit clock_call next_clockwrlock{"pthread_rwlock_clockwrlock"};
 
 bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
 
-// Apart, so that the fast paths stay small.
-[[gnu::noinline]] int lock_any_kind(pthread_rwlock_t* lock, side own, plain_call& next) {
-  return is_ours(lock) ? posix_rwlock(lock).lock(own) : next(lock);
+// These are apart, so that the paths for an idle lock need no stack frame.
+
+template <side Own>
+[[gnu::noinline]] int lock_in_use(pthread_rwlock_t* lock, plain_call& next) {
+  if (Own == side::readers && posix_rwlock(lock).try_join_readers()) return 0;
+  return is_ours(lock) ? posix_rwlock(lock).lock(Own) : next(lock);
 }
 
-[[gnu::noinline]] int unlock_any_kind(pthread_rwlock_t* lock) {
+template <side Own>
+[[gnu::noinline]] int try_lock_in_use(pthread_rwlock_t* lock, plain_call& next) {
+  if (Own == side::readers && posix_rwlock(lock).try_join_readers()) return 0;
+  return is_ours(lock) ? posix_rwlock(lock).try_lock(Own) : next(lock);
+}
+
+[[gnu::noinline]] int unlock_in_use(pthread_rwlock_t* lock) {
   if (!is_ours(lock)) return next_rwlock_unlock(lock);
   posix_rwlock(lock).unlock();
   return 0;
 }
 
-template <side Own>
-int try_lock(pthread_rwlock_t* lock, plain_call& next) {
-  if (posix_rwlock(lock).try_fast_lock<Own>()) return 0;
-  return is_ours(lock) ? posix_rwlock(lock).try_lock(Own) : next(lock);
+// Unlike a mutex's, a bad deadline is an error even if the lock is free. A null one never comes.
+bool is_valid_limit(clockid_t clock, const timespec* when) {
+  return when == nullptr || (is_supported_clock(clock) && deadline::is_valid(*when));
 }
 
-// Unlike a mutex's, a bad deadline is an error even if the lock is free. A null one never comes.
-template <side Own>
-int lock_until(pthread_rwlock_t* lock, clockid_t clock, const timespec* when) {
-  if (when != nullptr && !(is_supported_clock(clock) && deadline::is_valid(*when))) return EINVAL;
-  if (posix_rwlock(lock).try_fast_lock<Own>()) return 0;
+template <side Own, class Forward>
+[[gnu::noinline]] int lock_in_use_until(pthread_rwlock_t* lock, clockid_t clock,
+                                        const timespec* when, Forward forward) {
+  if (!is_ours(lock)) return forward(lock, clock, when);
+  if (!is_valid_limit(clock, when)) return EINVAL;
+  if (Own == side::readers && posix_rwlock(lock).try_join_readers()) return 0;
   return posix_rwlock(lock).lock(Own, when != nullptr ? deadline::at(*when, clock) : deadline{});
+}
+
+constexpr lock_mode mode_of(side own) {
+  return own == side::readers ? lock_mode::shared : lock_mode::exclusive;
+}
+
+template <side Own, auto InUse>
+[[gnu::always_inline]] inline int enter(pthread_rwlock_t* lock, plain_call& next) {
+  return recorded_lock(lock, mode_of(Own), [lock, &next] {
+    if (posix_rwlock(lock).try_lock_if_idle<Own>()) [[likely]] {
+      return 0;
+    }
+    return posix_rwlock(lock).is_process_shared() ? next(lock) : InUse(lock, next);
+  });
+}
+
+template <side Own, class Forward>
+[[gnu::always_inline]] inline int enter_until(pthread_rwlock_t* lock, clockid_t clock,
+                                              const timespec* when, Forward forward) {
+  return recorded_lock(lock, mode_of(Own), [=] {
+    if (is_valid_limit(clock, when) && posix_rwlock(lock).try_lock_if_idle<Own>()) [[likely]] {
+      return 0;
+    }
+    return lock_in_use_until<Own>(lock, clock, when, forward);
+  });
+}
+
+template <timed_call& Next>
+constexpr auto without_clock = [](pthread_rwlock_t* lock, clockid_t /*clock*/,
+                                  const timespec* when) { return Next(lock, when); };
+template <clock_call& Next>
+constexpr auto with_clock = [](pthread_rwlock_t* lock, clockid_t clock, const timespec* when) {
+  return Next(lock, clock, when);
+};
+
+[[gnu::always_inline]] inline int initialize(pthread_rwlock_t* lock, unsigned kind) {
+  std::memset(lock, 0, sizeof *lock);
+  lock->__data.__flags = kind;
+  record_init(lock, pthread_type::rwlock);
+  return 0;
+}
+
+struct rwlock_attributes {
+  explicit rwlock_attributes(const pthread_rwlockattr_t* given) {
+    static_assert(sizeof *this == sizeof *given);
+    if (given != nullptr) std::memcpy(static_cast<void*>(this), given, sizeof *given);
+  }
+
+  unsigned kind = PTHREAD_RWLOCK_DEFAULT_NP;
+  int sharing = PTHREAD_PROCESS_PRIVATE;
+};
+
+[[gnu::noinline]] int init_any_rwlock(pthread_rwlock_t* lock, const pthread_rwlockattr_t* given) {
+  const rwlock_attributes chosen(given);
+  return libc_matches() && chosen.sharing == PTHREAD_PROCESS_PRIVATE
+             ? initialize(lock, chosen.kind)
+             : next_rwlock_init(lock, given);
+}
+
+[[gnu::noinline]] int destroy_any_rwlock(pthread_rwlock_t* lock) {
+  return is_ours(lock) ? 0 : next_rwlock_destroy(lock);
 }
 
 }  // namespace
@@ -65,95 +135,71 @@ int lock_until(pthread_rwlock_t* lock, clockid_t clock, const timespec* when) {
 
 using namespace spinpark::detail;
 
-SPINPARK_ENTRY int spinpark_pthread_rwlock_init(pthread_rwlock_t* lock,
-                                                const pthread_rwlockattr_t* attributes) {
-  struct {
-    unsigned kind = PTHREAD_RWLOCK_DEFAULT_NP;
-    int sharing = PTHREAD_PROCESS_PRIVATE;
-  } chosen;
-  static_assert(sizeof chosen == sizeof *attributes);
-  if (attributes != nullptr) std::memcpy(static_cast<void*>(&chosen), attributes, sizeof chosen);
-  if (!libc_matches() || chosen.sharing != PTHREAD_PROCESS_PRIVATE)
-    return next_rwlock_init(lock, attributes);
-  std::memset(lock, 0, sizeof *lock);
-  lock->__data.__flags = chosen.kind;
-  record_init(lock, pthread_type::rwlock);
+SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_init(
+    pthread_rwlock_t* lock, const pthread_rwlockattr_t* attributes) {
+  const rwlock_attributes chosen(attributes);
+  if (!libc_has_matched() || chosen.sharing != PTHREAD_PROCESS_PRIVATE) [[unlikely]] {
+    return init_any_rwlock(lock, attributes);
+  }
+  return initialize(lock, chosen.kind);
+}
+
+// glibc's does nothing, whatever the kind.
+SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_rwlock_destroy(pthread_rwlock_t* lock) {
+  record_new_life(lock);
+  if (!libc_has_matched() || posix_rwlock(lock).is_process_shared()) [[unlikely]] {
+    return destroy_any_rwlock(lock);
+  }
   return 0;
 }
 
-SPINPARK_ENTRY int spinpark_pthread_rwlock_destroy(pthread_rwlock_t* lock) {
-  record_new_life(lock);
-  return is_ours(lock) ? 0 : next_rwlock_destroy(lock);
-}
-
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_rdlock(pthread_rwlock_t* lock) {
-  return recorded_lock(lock, lock_mode::shared, [=] {
-    if (posix_rwlock(lock).try_fast_lock<side::readers>()) [[likely]] {
-      return 0;
-    }
-    return lock_any_kind(lock, side::readers, next_rdlock);
-  });
+  return enter<side::readers, lock_in_use<side::readers>>(lock, next_rdlock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_wrlock(pthread_rwlock_t* lock) {
-  return recorded_lock(lock, lock_mode::exclusive, [=] {
-    if (posix_rwlock(lock).try_fast_lock<side::writers>()) [[likely]] {
-      return 0;
-    }
-    return lock_any_kind(lock, side::writers, next_wrlock);
-  });
+  return enter<side::writers, lock_in_use<side::writers>>(lock, next_wrlock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_unlock(pthread_rwlock_t* lock) {
   return recorded_unlock(lock, [=] {
-    if (!posix_rwlock(lock).is_known_ours()) [[unlikely]] {
-      return unlock_any_kind(lock);
+    posix_rwlock held(lock);
+    if (held.is_process_shared()) [[unlikely]] {
+      return next_rwlock_unlock(lock);
     }
-    posix_rwlock(lock).unlock();
-    return 0;
+    if (held.is_known_ours() && held.try_fast_unlock()) [[likely]] {
+      return 0;
+    }
+    return unlock_in_use(lock);
   });
 }
 
-SPINPARK_ENTRY int spinpark_pthread_rwlock_tryrdlock(pthread_rwlock_t* lock) {
-  return recorded_lock(lock, lock_mode::shared,
-                       [=] { return try_lock<side::readers>(lock, next_tryrdlock); });
+SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_tryrdlock(pthread_rwlock_t* lock) {
+  return enter<side::readers, try_lock_in_use<side::readers>>(lock, next_tryrdlock);
 }
 
-SPINPARK_ENTRY int spinpark_pthread_rwlock_trywrlock(pthread_rwlock_t* lock) {
-  return recorded_lock(lock, lock_mode::exclusive,
-                       [=] { return try_lock<side::writers>(lock, next_trywrlock); });
+SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_trywrlock(pthread_rwlock_t* lock) {
+  return enter<side::writers, try_lock_in_use<side::writers>>(lock, next_trywrlock);
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_timedrdlock(pthread_rwlock_t* lock,
                                                        const timespec* when) {
-  return recorded_lock(lock, lock_mode::shared, [=] {
-    return is_ours(lock) ? lock_until<side::readers>(lock, CLOCK_REALTIME, when)
-                         : next_timedrdlock(lock, when);
-  });
+  return enter_until<side::readers>(lock, CLOCK_REALTIME, when, without_clock<next_timedrdlock>);
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_timedwrlock(pthread_rwlock_t* lock,
                                                        const timespec* when) {
-  return recorded_lock(lock, lock_mode::exclusive, [=] {
-    return is_ours(lock) ? lock_until<side::writers>(lock, CLOCK_REALTIME, when)
-                         : next_timedwrlock(lock, when);
-  });
+  return enter_until<side::writers>(lock, CLOCK_REALTIME, when, without_clock<next_timedwrlock>);
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_clockrdlock(pthread_rwlock_t* lock, clockid_t clock,
                                                        const timespec* when) {
-  return recorded_lock(lock, lock_mode::shared, [=] {
-    return is_ours(lock) ? lock_until<side::readers>(lock, clock, when)
-                         : next_clockrdlock(lock, clock, when);
-  });
+  return enter_until<side::readers>(lock, clock, when, with_clock<next_clockrdlock>);
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_clockwrlock(pthread_rwlock_t* lock, clockid_t clock,
                                                        const timespec* when) {
-  return recorded_lock(lock, lock_mode::exclusive, [=] {
-    return is_ours(lock) ? lock_until<side::writers>(lock, clock, when)
-                         : next_clockwrlock(lock, clock, when);
-  });
+  return enter_until<side::writers>(lock, clock, when, with_clock<next_clockwrlock>);
 }
 
 #define SPINPARK_EXPORT_MERGED_WITH_ALIAS(name)       \

@@ -21,6 +21,13 @@ target_compile_definitions(preload_test PRIVATE
   READELF_PATH="${CMAKE_READELF}")
 add_dependencies(preload_test spinpark-preload preload_guest early_library forwarder locking_malloc)
 
+add_executable(shared_memory_guest guests/shared_memory.cpp)
+target_link_libraries(shared_memory_guest PRIVATE Threads::Threads)
+target_sources(preload_test PRIVATE shared_memory_test.cpp)
+target_compile_definitions(preload_test PRIVATE
+  SHARED_MEMORY_GUEST_PATH="$<TARGET_FILE:shared_memory_guest>")
+add_dependencies(preload_test shared_memory_guest)
+
 foreach(change IN ITEMS mutex condition rwlock spin_lock new_function nothing)
   add_library(changed_${change} MODULE guests/changed_libc.cpp)
   target_compile_definitions(changed_${change} PRIVATE CHANGE=${change})

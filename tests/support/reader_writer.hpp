@@ -38,9 +38,13 @@ bool is_free(Lock& lock) {
   return true;
 }
 
-// Reads from three threads in turn, which makes the lock send its readers to slots.
+// Reads from three threads in turn, which makes the lock send its readers to slots. The preload's
+// starts to count such turns once two reads have overlapped.
 template <class Lock>
 void open_reader_slots(Lock& lock) {
+  lock.lock_shared();
+  std::thread([&] { read_once(lock); }).join();
+  lock.unlock_shared();
   std::atomic<int> turn{0};
   run_threads(3, [&](int index) {
     for (int own = index; own < 90; own += 3) {

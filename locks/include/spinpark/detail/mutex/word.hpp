@@ -35,16 +35,20 @@ inline std::uint32_t this_thread_tag() noexcept {
 }
 
 // Acquire: pairs with the exchange in release_mutex_word().
-[[gnu::always_inline]] inline bool take_mutex_word(futex_word& word, std::uint32_t held) noexcept {
-  if (is_single_threaded()) {
-    if (word.load(std::memory_order_relaxed) != 0) return false;
-    word.store(held, std::memory_order_relaxed);
-    std::atomic_signal_fence(std::memory_order_seq_cst);
-    return true;
-  }
+[[gnu::always_inline]] inline bool take_mutex_word_atomically(futex_word& word,
+                                                              std::uint32_t held) noexcept {
   std::uint32_t free = 0;
   return word.compare_exchange_strong(free, held, std::memory_order_acquire,
                                       std::memory_order_relaxed);
+}
+
+// Does not exclude another process, if the word is in shared memory.
+[[gnu::always_inline]] inline bool take_mutex_word(futex_word& word, std::uint32_t held) noexcept {
+  if (!is_single_threaded()) return take_mutex_word_atomically(word, held);
+  if (word.load(std::memory_order_relaxed) != 0) return false;
+  word.store(held, std::memory_order_relaxed);
+  std::atomic_signal_fence(std::memory_order_seq_cst);
+  return true;
 }
 
 // After the exchange the mutex may be freed, so only its address is used.
@@ -96,8 +100,8 @@ class mutex_claim {
 
   bool try_take() noexcept {
     return word_.load(std::memory_order_relaxed) == 0 &&
-           take_mutex_word(word_,
-                           (tagged_ ? this_thread_tag() : 0) | (owed_ != 0 ? owed_ : mutex_held));
+           take_mutex_word_atomically(
+               word_, (tagged_ ? this_thread_tag() : 0) | (owed_ != 0 ? owed_ : mutex_held));
   }
 
   std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {

@@ -97,10 +97,19 @@ class shared_state {
     return try_take(to_read);
   }
 
+  // Guesses that the word is zero. That saves a load, which on Intel processors is slow straight
+  // after an atomic on the same word. A wrong guess takes the cache line from other readers.
+  [[gnu::always_inline]] bool try_read_if_idle() noexcept {
+    std::uint64_t idle = 0;
+    if (!word_.compare_exchange_strong(idle, shared_bit::reader)) return false;
+    queue_.acquisitions.advance();
+    return true;
+  }
+
   // May fail on a free lock, which try_take() does not.
   [[gnu::always_inline]] bool try_write_if_idle() noexcept {
     std::uint64_t idle = 0;
-    if (is_single_threaded() && has(~idle)) return false;
+    if (skips_atomics() && has(~idle)) return false;
     if (!replace(idle, shared_bit::writer)) return false;
     note_write();
     return true;
@@ -177,9 +186,15 @@ class shared_state {
     return release_any_read();
   }
 
+  // The same guess as in try_read_if_idle().
+  [[gnu::always_inline]] bool release_if_only_reader() noexcept {
+    std::uint64_t alone = shared_bit::reader;
+    return word_.compare_exchange_strong(alone, 0);
+  }
+
   // Beside a writer the word holds only sleep bits.
   [[gnu::always_inline]] void release_write() noexcept {
-    if (is_single_threaded() && !has(shared_bit::asleep)) {
+    if (skips_atomics() && !has(shared_bit::asleep)) {
       word_.store(0, std::memory_order_release);
       return;
     }
@@ -202,9 +217,14 @@ class shared_state {
     return {&word_, static_cast<std::uint32_t>(word >> shared_bit::epoch_shift)};
   }
 
+  static bool skips_atomics() noexcept {
+    return !requires { typename Link::always_atomic; }
+    &&is_single_threaded();
+  }
+
   // `seen` was just read from the word.
   [[gnu::always_inline]] bool replace(std::uint64_t& seen, std::uint64_t next) noexcept {
-    if (!is_single_threaded()) return word_.compare_exchange_strong(seen, next);
+    if (!skips_atomics()) return word_.compare_exchange_strong(seen, next);
     std::atomic_signal_fence(std::memory_order_seq_cst);
     word_.store(next, std::memory_order_relaxed);
     std::atomic_signal_fence(std::memory_order_seq_cst);
