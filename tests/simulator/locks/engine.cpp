@@ -48,11 +48,13 @@ void prepare_simulated_process(int cpus, int threads) {
 posix_mutex mutex_at(void* mutex) { return posix_mutex(static_cast<pthread_mutex_t*>(mutex)); }
 
 void lock_mutex(void* mutex) {
-  if (!mutex_at(mutex).try_fast_lock() && mutex_at(mutex).is_ours()) mutex_at(mutex).lock();
+  const auto in_full = [=] { return mutex_at(mutex).lock(); };
+  mutex_at(mutex).fast_lock<lock_form::blocking>(in_full, in_full);
 }
 
 void unlock_mutex(void* mutex) {
-  if (mutex_at(mutex).is_plain()) mutex_at(mutex).unlock_plain();
+  const auto in_full = [=] { return mutex_at(mutex).unlock(); };
+  mutex_at(mutex).fast_unlock(in_full, in_full);
 }
 
 posix_condition condition_at(void* condition) {
@@ -87,10 +89,13 @@ posix_rwlock rwlock_at(void* lock) { return posix_rwlock(static_cast<pthread_rwl
 
 template <side Own>
 void lock_rwlock(void* lock) {
-  if (!rwlock_at(lock).try_fast_lock<Own>()) rwlock_at(lock).lock(Own);
+  if (rwlock_at(lock).try_lock_if_idle<Own>()) return;
+  if (Own == side::writers || !rwlock_at(lock).try_join_readers()) rwlock_at(lock).lock(Own);
 }
 
-void unlock_rwlock(void* lock) { rwlock_at(lock).unlock(); }
+void unlock_rwlock(void* lock) {
+  if (!rwlock_at(lock).try_fast_unlock()) rwlock_at(lock).unlock();
+}
 
 }  // namespace
 }  // namespace spinpark::inline SPINPARK_ABI::detail
