@@ -2,7 +2,7 @@
 # for its version script.
 function(spinpark_add_preload name exports)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-    set(SPINPARK_OLD_VERSIONS "GLIBC_2.2.5 {}; GLIBC_2.3.2 {}; GLIBC_2.4 {}; GLIBC_2.12 {};")
+    set(SPINPARK_OLD_VERSIONS "GLIBC_2.2.5 {}; GLIBC_2.3.2 {}; GLIBC_2.3.4 {}; GLIBC_2.4 {}; GLIBC_2.12 {};")
   else()
     set(SPINPARK_OLD_VERSIONS "GLIBC_2.17 {};")
   endif()
@@ -13,13 +13,17 @@ function(spinpark_add_preload name exports)
     exit_report.cpp
     libc_check.cpp
     loaded_symbols.cpp
+    old_names.cpp
     pthread_cond.cpp
     pthread_cond_old.cpp
     pthread_mutex.cpp
     pthread_rwlock.cpp
     pthread_spin.cpp
+    redirection.cpp
     semaphore.cpp
-    startup.cpp)
+    startup.cpp
+    string_functions.cpp
+    watched_calls.cpp)
   list(TRANSFORM sources PREPEND ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/)
   add_library(${name} SHARED ${sources})
   target_compile_definitions(${name} PRIVATE SPINPARK_DETAIL_PRELOAD)
@@ -34,7 +38,8 @@ function(spinpark_add_preload name exports)
   # Bound at load, so that no lock path enters the loader.
   target_link_options(${name} PRIVATE
     LINKER:--version-script=${CMAKE_CURRENT_BINARY_DIR}/exports.map
-    -static-libgcc LINKER:--as-needed LINKER:-z,now LINKER:-z,nodelete LINKER:-z,defs)
+    -static-libgcc LINKER:--as-needed LINKER:-z,now LINKER:-z,nodelete LINKER:-z,defs
+    LINKER:--hash-style=gnu)
   set_target_properties(${name} PROPERTIES
     CXX_VISIBILITY_PRESET hidden
     VISIBILITY_INLINES_HIDDEN ON

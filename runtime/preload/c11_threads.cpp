@@ -4,10 +4,28 @@
 #include <cerrno>
 
 #include "entry_points.hpp"
+#include "forwarding.hpp"
+#include "libc_check.hpp"
 #include "posix_mutex.hpp"
 #include "recorded_calls.hpp"
 
+using namespace spinpark::detail;
+
 namespace {
+
+// For when we have stepped aside. A later library may have these names for types of its own.
+constinit next_function<int(mtx_t*, int)> next_mtx_init{"mtx_init"};
+constinit next_function<int(mtx_t*)> next_mtx_destroy{"mtx_destroy"};
+constinit next_function<int(mtx_t*)> next_mtx_lock{"mtx_lock"};
+constinit next_function<int(mtx_t*)> next_mtx_trylock{"mtx_trylock"};
+constinit next_function<int(mtx_t*, const timespec*)> next_mtx_timedlock{"mtx_timedlock"};
+constinit next_function<int(mtx_t*)> next_mtx_unlock{"mtx_unlock"};
+constinit next_function<int(cnd_t*)> next_cnd_init{"cnd_init"};
+constinit next_function<int(cnd_t*)> next_cnd_destroy{"cnd_destroy"};
+constinit next_function<int(cnd_t*)> next_cnd_signal{"cnd_signal"};
+constinit next_function<int(cnd_t*)> next_cnd_broadcast{"cnd_broadcast"};
+constinit next_function<int(cnd_t*, mtx_t*)> next_cnd_wait{"cnd_wait"};
+constinit next_function<int(cnd_t*, mtx_t*, const timespec*)> next_cnd_timedwait{"cnd_timedwait"};
 
 static_assert(sizeof(mtx_t) == sizeof(pthread_mutex_t) && sizeof(cnd_t) == sizeof(pthread_cond_t));
 
@@ -26,59 +44,59 @@ int c11_result(int error) {
   }
 }
 
-[[gnu::noinline]] int init_with_attributes(mtx_t* mutex, int type) {
-  pthread_mutexattr_t attributes;
-  pthread_mutexattr_init(&attributes);
-  pthread_mutexattr_settype(&attributes, type);
-  return c11_result(spinpark_pthread_mutex_init(posix(mutex), &attributes));
-}
-
 }  // namespace
 
 SPINPARK_ENTRY int spinpark_mtx_init(mtx_t* mutex, int type) {
-  using namespace spinpark::detail;
+  if (!libc_matches()) return next_mtx_init(mutex, type);
   const bool is_recursive = (type & ~mtx_timed) == mtx_recursive;
-  if (!libc_has_matched()) [[unlikely]] {
-    return init_with_attributes(mutex,
-                                is_recursive ? PTHREAD_MUTEX_RECURSIVE : PTHREAD_MUTEX_NORMAL);
-  }
   posix_mutex(posix(mutex))
       .initialize(is_recursive ? PTHREAD_MUTEX_RECURSIVE : posix_mutex::never_elided);
   record_init(mutex, pthread_type::mutex);
   return thrd_success;
 }
 SPINPARK_ENTRY void spinpark_mtx_destroy(mtx_t* mutex) {
+  if (!libc_matches()) return static_cast<void>(next_mtx_destroy(mutex));
   spinpark_pthread_mutex_destroy(posix(mutex));
 }
 SPINPARK_ENTRY int spinpark_mtx_lock(mtx_t* mutex) {
+  if (!libc_matches()) return next_mtx_lock(mutex);
   return c11_result(spinpark_pthread_mutex_lock(posix(mutex)));
 }
 SPINPARK_ENTRY int spinpark_mtx_trylock(mtx_t* mutex) {
+  if (!libc_matches()) return next_mtx_trylock(mutex);
   return c11_result(spinpark_pthread_mutex_trylock(posix(mutex)));
 }
 SPINPARK_ENTRY int spinpark_mtx_timedlock(mtx_t* mutex, const timespec* when) {
+  if (!libc_matches()) return next_mtx_timedlock(mutex, when);
   return c11_result(spinpark_pthread_mutex_timedlock(posix(mutex), when));
 }
 SPINPARK_ENTRY int spinpark_mtx_unlock(mtx_t* mutex) {
+  if (!libc_matches()) return next_mtx_unlock(mutex);
   return c11_result(spinpark_pthread_mutex_unlock(posix(mutex)));
 }
 
 SPINPARK_ENTRY int spinpark_cnd_init(cnd_t* condition) {
+  if (!libc_matches()) return next_cnd_init(condition);
   return c11_result(spinpark_pthread_cond_init(posix(condition), nullptr));
 }
 SPINPARK_ENTRY void spinpark_cnd_destroy(cnd_t* condition) {
+  if (!libc_matches()) return static_cast<void>(next_cnd_destroy(condition));
   spinpark_pthread_cond_destroy(posix(condition));
 }
 SPINPARK_ENTRY int spinpark_cnd_signal(cnd_t* condition) {
+  if (!libc_matches()) return next_cnd_signal(condition);
   return c11_result(spinpark_pthread_cond_signal(posix(condition)));
 }
 SPINPARK_ENTRY int spinpark_cnd_broadcast(cnd_t* condition) {
+  if (!libc_matches()) return next_cnd_broadcast(condition);
   return c11_result(spinpark_pthread_cond_broadcast(posix(condition)));
 }
 SPINPARK_ENTRY int spinpark_cnd_wait(cnd_t* condition, mtx_t* mutex) {
+  if (!libc_matches()) return next_cnd_wait(condition, mutex);
   return c11_result(spinpark_pthread_cond_wait(posix(condition), posix(mutex)));
 }
 SPINPARK_ENTRY int spinpark_cnd_timedwait(cnd_t* condition, mtx_t* mutex, const timespec* when) {
+  if (!libc_matches()) return next_cnd_timedwait(condition, mutex, when);
   return c11_result(spinpark_pthread_cond_timedwait(posix(condition), posix(mutex), when));
 }
 

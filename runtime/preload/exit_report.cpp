@@ -7,6 +7,7 @@
 #include <spinpark/detail/statistics.hpp>
 
 #include "message.hpp"
+#include "settings.hpp"
 
 extern "C" int __cxa_thread_atexit_impl(void (*destructor)(void*), void* object, void* library);
 extern "C" [[gnu::visibility("hidden")]] void* __dso_handle;
@@ -35,6 +36,7 @@ void forget_parent_counts() {
   if (policy_name.empty()) return;
   message line;
   line << "policy=" << policy_name;
+  if (!reason_for_stepping_aside().empty()) line << " reason=" << reason_for_stepping_aside();
   for (std::size_t kind = 0; kind < event_names.size(); ++kind) {
     line << " " << event_names[kind] << "="
          << process_statistics.counts[kind].load(std::memory_order_relaxed);

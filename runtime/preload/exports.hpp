@@ -5,11 +5,13 @@
 #if defined(__x86_64__)
 #define SPINPARK_FIRST_GLIBC "GLIBC_2.2.5"
 #define SPINPARK_GLIBC_2_3_2 "GLIBC_2.3.2"
+#define SPINPARK_GLIBC_2_3_4 "GLIBC_2.3.4"
 #define SPINPARK_GLIBC_2_4 "GLIBC_2.4"
 #define SPINPARK_GLIBC_2_12 "GLIBC_2.12"
 #else
 #define SPINPARK_FIRST_GLIBC "GLIBC_2.17"
 #define SPINPARK_GLIBC_2_3_2 SPINPARK_FIRST_GLIBC
+#define SPINPARK_GLIBC_2_3_4 SPINPARK_FIRST_GLIBC
 #define SPINPARK_GLIBC_2_4 SPINPARK_FIRST_GLIBC
 #define SPINPARK_GLIBC_2_12 SPINPARK_FIRST_GLIBC
 #endif
@@ -26,8 +28,3 @@
 #define SPINPARK_EXPORT_MERGED(name, old_version) \
   SPINPARK_EXPORT(name, "GLIBC_2.34");            \
   SPINPARK_EXPORT_OLD(name, name, old_version)
-
-// For an original function that old programs may also call as __NAME.
-#define SPINPARK_EXPORT_WITH_ALIAS(name)       \
-  SPINPARK_EXPORT(name, SPINPARK_FIRST_GLIBC); \
-  SPINPARK_EXPORT_OLD(name, __##name, SPINPARK_FIRST_GLIBC)

@@ -9,14 +9,29 @@
 
 namespace spinpark::detail {
 
+// Searches at the first call. Helgrind and DRD would take a plain store for a race.
+[[gnu::cold]] inline void* remember_next(std::atomic<void*>& memory, const char* name,
+                                         const char* version) noexcept {
+  void* const address = find_next(name, version);
+  void* none = nullptr;
+  memory.compare_exchange_strong(none, address, std::memory_order_relaxed);
+  return address;
+}
+
+inline void* resolve_next(std::atomic<void*>& memory, const char* name,
+                          const char* version = "") noexcept {
+  void* const address = memory.load(std::memory_order_relaxed);
+  return address != nullptr ? address : remember_next(memory, name, version);
+}
+
 template <class Signature>
 class next_function;
 
 template <class... Arguments>
 class next_function<int(Arguments...)> {
  public:
-  // With a `version`, it is libc's own: an interposer may not know the old ABI.
-  constexpr explicit next_function(const char* name, const char* version = nullptr) noexcept
+  // With no `version`, it is the default one.
+  constexpr explicit next_function(const char* name, const char* version = "") noexcept
       : name_(name), version_(version) {}
 
   [[gnu::always_inline]] int operator()(Arguments... arguments) {
@@ -31,16 +46,7 @@ class next_function<int(Arguments...)> {
   // For a call that is not to be counted.
   auto function() noexcept { return reinterpret_cast<int (*)(Arguments...)>(resolve()); }
 
-  // The search takes the loader's lock, so start-up does it ahead of time. Only a call that comes
-  // before our constructor has to search.
-  void* resolve() noexcept {
-    void* address = address_.load(std::memory_order_relaxed);
-    if (address == nullptr) {
-      address = version_ != nullptr ? find_in_libc(name_, version_) : find_next(name_);
-      address_.store(address, std::memory_order_relaxed);
-    }
-    return address;
-  }
+  void* resolve() noexcept { return resolve_next(address_, name_, version_); }
 
  private:
   // `next` comes last, so that the other arguments stay in their registers.
@@ -53,10 +59,5 @@ class next_function<int(Arguments...)> {
   const char* version_;
   std::atomic<void*> address_{nullptr};
 };
-
-template <class... Functions>
-void resolve_all(Functions&... functions) noexcept {
-  (functions.resolve(), ...);
-}
 
 }  // namespace spinpark::detail

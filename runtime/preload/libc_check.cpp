@@ -129,18 +129,9 @@ bool has_unreplaced_function() noexcept {
 
 }  // namespace
 
-bool check_libc() noexcept {
-  libc_verdict verdict = settings.libc.load(std::memory_order_relaxed);
-  // A call that comes during the check cannot wait for it: it may be from a function that the check
-  // itself has called, if the program has its own. It assumes a match.
-  if (verdict == libc_verdict::unchecked &&
-      settings.libc.compare_exchange_strong(verdict, libc_verdict::being_checked)) {
-    const bool matches = mutexes_match() && conditions_match() && rwlocks_match() &&
-                         spin_locks_match() && !has_unreplaced_function();
-    verdict = matches ? libc_verdict::matches : libc_verdict::differs;
-    settings.libc.store(verdict);
-  }
-  return verdict != libc_verdict::differs;
+bool libc_is_as_assumed() noexcept {
+  return mutexes_match() && conditions_match() && rwlocks_match() && spin_locks_match() &&
+         !has_unreplaced_function();
 }
 
 }  // namespace spinpark::detail

@@ -14,7 +14,9 @@ inline constexpr int spin_unlocked = 0;
 inline constexpr int spin_locked = 1;
 #endif
 
-// Runs the check the first time: in our constructor, or in a lock call that comes before it.
+bool libc_is_as_assumed() noexcept;
+
+// Whether we run, or have stepped aside for this or another reason. The first call decides.
 [[gnu::cold]] bool check_libc() noexcept;
 
 // For fast paths, which fall back on a path that asks libc_matches().

@@ -1,171 +1,166 @@
 #include "loaded_symbols.hpp"
 
-#include <link.h>
+#include <dlfcn.h>
 #include <algorithm>
-#include <cstddef>
-#include <cstdint>
-#include <string_view>
+#include <array>
+#include <atomic>
 
-#include <spinpark/detail/cpu_allowance.hpp>
+#include <spinpark/detail/system_files.hpp>
+
+#include "instrumented.hpp"
+#include "loaded_object.hpp"
+
+// Hidden, unlike <link.h>'s declaration, so that its address needs no relocation.
+extern "C" [[gnu::visibility("hidden")]] Elf64_Dyn own_dynamic_section[] asm("_DYNAMIC");
 
 namespace spinpark::detail {
 namespace {
 
-template <class T>
-T* at_address(std::uintptr_t address) noexcept {
-  return reinterpret_cast<T*>(address);
+constinit const void* const volatile points_at_itself = const_cast<void**>(&points_at_itself);
+
+// The start of the loader's list, found with no help from libc.
+link_map* first_map_from_kernel() noexcept {
+  std::array<Elf64_auxv_t, 64> facts{};
+  read_start({"/proc/self/auxv"}, {reinterpret_cast<char*>(facts.data()), sizeof facts});
+  std::uintptr_t loader = 0;
+  for (const Elf64_auxv_t& fact : facts) {
+    // A loader that was run as a program has no AT_BASE, which comes second.
+    if (fact.a_type == AT_PHDR) loader = fact.a_un.a_val - sizeof(Elf64_Ehdr);
+    if (fact.a_type == AT_BASE && fact.a_un.a_val != 0) loader = fact.a_un.a_val;
+  }
+  if (loader == 0) return nullptr;
+  const auto& header = *reinterpret_cast<const Elf64_Ehdr*>(loader);
+  const auto* segment = reinterpret_cast<const Elf64_Phdr*>(loader + header.e_phoff);
+  while (segment->p_type != PT_DYNAMIC) ++segment;
+  link_map map{};
+  map.l_addr = loader;
+  map.l_ld = reinterpret_cast<Elf64_Dyn*>(loader + segment->p_vaddr);
+  const loaded_object object(map);
+  return static_cast<const r_debug*>(object.address_of(object.find("_r_debug")))->r_map;
 }
 
-template <class T>
-const T* at_offset(const void* base, std::size_t offset) noexcept {
-  return at_address<const T>(reinterpret_cast<std::uintptr_t>(base) + offset);
+link_map* find_own_map() noexcept {
+  link_map* map = nullptr;
+  if (is_relocated()) {
+    Dl_info unused;
+    dladdr1(own_dynamic_section, &unused, reinterpret_cast<void**>(&map), RTLD_DL_LINKMAP);
+  } else {
+    for (map = first_map_from_kernel(); map->l_ld != own_dynamic_section;) map = map->l_next;
+  }
+  return map;
 }
 
-std::uint32_t gnu_hash(std::string_view name) noexcept {
-  std::uint32_t hash = 5381;
-  for (const char letter : name) hash = hash * 33 + static_cast<unsigned char>(letter);
-  return hash;
+// Racing callers find the same. Helgrind and DRD would take a plain store for a race.
+template <class Find>
+link_map* remembered(std::atomic<link_map*>& memory, Find find) noexcept {
+  if (memory.load(std::memory_order_relaxed) == nullptr) {
+    link_map* none = nullptr;
+    memory.compare_exchange_strong(none, find(), std::memory_order_relaxed);
+  }
+  return memory.load(std::memory_order_relaxed);
 }
 
-class hash_table {
- public:
-  explicit hash_table(const std::uint32_t* header) noexcept : header_(header) {}
+link_map* first_map() noexcept {
+  static constinit std::atomic<link_map*> memory{nullptr};
+  return remembered(memory, [] {
+    link_map* map = &own_map();
+    while (map->l_prev != nullptr) map = map->l_prev;
+    return map;
+  });
+}
 
-  [[nodiscard]] std::uint32_t bucket_count() const noexcept {
-    return header_ != nullptr ? header_[0] : 0;
+// The first object from `start` up to libc that passes `test`.
+template <class Test>
+link_map* first_up_to_libc(link_map* start, Test test) noexcept {
+  for (link_map* map = start; map != nullptr; map = map->l_next) {
+    if (test(*map)) return map;
+    if (map == libc_map()) break;
   }
+  return nullptr;
+}
 
-  // Calls `is_done(symbol_index)` for the bucket's symbols until it returns true.
-  template <class IsDone>
-  bool any_in_bucket(std::uint32_t bucket, IsDone is_done) const noexcept {
-    const std::uint32_t first_hashed = header_[1];
-    const std::uint32_t bloom_words = header_[2];
-    const auto* buckets = at_offset<std::uint32_t>(header_ + 4, bloom_words * sizeof(Elf64_Addr));
-    const std::uint32_t* chain = buckets + bucket_count();
+// If not, we replace nothing: only a caller that asks for us by name gets here.
+bool precedes_libc() noexcept {
+  return first_up_to_libc(first_map(), [](const link_map& map) { return &map == &own_map(); }) !=
+         nullptr;
+}
 
-    std::uint32_t index = buckets[bucket];
-    if (index == 0 || index < first_hashed) return false;
-    for (; !is_done(index); ++index) {
-      const bool chain_ends = (chain[index - first_hashed] & 1) != 0;
-      if (chain_ends) return false;
+// The plain preload may follow the profile library. It would only do again what we have done.
+bool is_another_copy(const loaded_object& object) noexcept {
+  return object.soname().starts_with("libspinpark-preload.");
+}
+
+// Tests stand in for a changed libc with a library of their own that defines this.
+bool passes_for_libc(const link_map& map) noexcept {
+  return loaded_object(map).find("gnu_get_libc_version") != 0;
+}
+
+link_map* apparent_libc_map() noexcept {
+  static constinit std::atomic<link_map*> memory{nullptr};
+  return remembered(memory, [] { return first_up_to_libc(first_map(), passes_for_libc); });
+}
+
+void* first_definition(link_map* start, std::string_view name, std::string_view version) noexcept {
+  void* found = nullptr;
+  first_up_to_libc(start, [&](const link_map& map) {
+    const loaded_object object(map);
+    if (&map != &own_map() && !(is_another_copy(object) && start != first_map())) {
+      found = object.address_of(object.find(name, version));
     }
-    return true;
+    return found != nullptr;
+  });
+  return found;
+}
+
+std::string_view file_name(const link_map& map) noexcept {
+  std::string_view path = map.l_name;
+  path.remove_prefix(path.rfind('/') + 1);
+  return path;
+}
+
+bool replaces_a_lock_function(const loaded_object& other, const loaded_object& ours) noexcept {
+  const std::size_t count = ours.symbols().size();
+  for (auto symbol = ours.first_export(); symbol < count; ++symbol) {
+    if (!other.may_define(ours, symbol)) continue;
+    const std::string_view name = ours.name_of(symbol);
+    const bool is_for_locks = name.find("pthread_") != std::string_view::npos ||
+                              name.starts_with("mtx_") || name.starts_with("cnd_") ||
+                              name.starts_with("sem_");
+    if (is_for_locks && other.find(name, ours.version_of(symbol)) != 0) return true;
   }
-
- private:
-  const std::uint32_t* header_;
-};
-
-class loaded_object {
- public:
-  explicit loaded_object(const dl_phdr_info& info) noexcept : base_(info.dlpi_addr) {
-    for (int index = 0; index < info.dlpi_phnum; ++index) {
-      const Elf64_Phdr& segment = info.dlpi_phdr[index];
-      if (segment.p_type == PT_DYNAMIC) dynamic_ = at_address<Elf64_Dyn>(base_ + segment.p_vaddr);
-    }
-  }
-
-  [[nodiscard]] bool is_ours() const noexcept { return dynamic_ == _DYNAMIC; }
-  [[nodiscard]] bool is_libc() const noexcept {
-    return find("gnu_get_libc_version", nullptr) != nullptr;
-  }
-
-  [[nodiscard]] void* find(std::string_view name, const char* version) const noexcept {
-    const hash_table hashes(table<std::uint32_t>(DT_GNU_HASH));
-    if (hashes.bucket_count() == 0) return nullptr;
-    void* found = nullptr;
-    hashes.any_in_bucket(gnu_hash(name) % hashes.bucket_count(), [&](std::uint32_t index) {
-      const Elf64_Sym& symbol = table<Elf64_Sym>(DT_SYMTAB)[index];
-      if (symbol.st_shndx != SHN_UNDEF && ELF64_ST_TYPE(symbol.st_info) != STT_GNU_IFUNC &&
-          name == text(symbol.st_name) && has_version(index, version)) {
-        found = at_address<void>(base_ + symbol.st_value);
-      }
-      return found != nullptr;
-    });
-    return found;
-  }
-
-  // Whether a symbol under a version that `wants_version` has a name that `wants_name`.
-  template <class WantsVersion, class WantsName>
-  [[nodiscard]] bool defines(WantsVersion wants_version, WantsName wants_name) const noexcept {
-    const hash_table hashes(table<std::uint32_t>(DT_GNU_HASH));
-    const auto* symbols = table<Elf64_Sym>(DT_SYMTAB);
-    const auto* versions = table<Elf64_Versym>(DT_VERSYM);
-    return any_version([&](unsigned number, std::string_view version) {
-      if (!wants_version(version)) return false;
-      const auto is_wanted = [&](std::uint32_t index) {
-        return (versions[index] & ~not_default) == number &&
-               wants_name(text(symbols[index].st_name));
-      };
-      for (std::uint32_t bucket = 0; bucket < hashes.bucket_count(); ++bucket) {
-        if (hashes.any_in_bucket(bucket, is_wanted)) return true;
-      }
-      return false;
-    });
-  }
-
- private:
-  static constexpr unsigned not_default = 0x8000;
-
-  template <class T>
-  [[nodiscard]] const T* table(Elf64_Sxword tag) const noexcept {
-    for (const Elf64_Dyn* entry = dynamic_; entry != nullptr && entry->d_tag != DT_NULL; ++entry) {
-      if (entry->d_tag != tag) continue;
-      // The loader relocates some entries and not others.
-      const std::uintptr_t address = entry->d_un.d_ptr;
-      return at_address<const T>(address < base_ ? base_ + address : address);
-    }
-    return nullptr;
-  }
-
-  [[nodiscard]] std::string_view text(std::size_t offset) const noexcept {
-    return table<char>(DT_STRTAB) + offset;
-  }
-
-  // Whether `test(number, name)` holds for a version that the object defines.
-  template <class Test>
-  [[nodiscard]] bool any_version(Test test) const noexcept {
-    const auto* definition = table<Elf64_Verdef>(DT_VERDEF);
-    if (definition == nullptr || table<Elf64_Versym>(DT_VERSYM) == nullptr) return false;
-    while (!test(definition->vd_ndx,
-                 text(at_offset<Elf64_Verdaux>(definition, definition->vd_aux)->vda_name))) {
-      if (definition->vd_next == 0) return false;
-      definition = at_offset<Elf64_Verdef>(definition, definition->vd_next);
-    }
-    return true;
-  }
-
-  [[nodiscard]] bool has_version(std::uint32_t symbol, const char* version) const noexcept {
-    const auto* versions = table<Elf64_Versym>(DT_VERSYM);
-    if (version == nullptr) return versions == nullptr || (versions[symbol] & not_default) == 0;
-    return any_version([&](unsigned number, std::string_view name) {
-      return number == (versions[symbol] & ~not_default) && name == version;
-    });
-  }
-
-  std::uintptr_t base_;
-  const Elf64_Dyn* dynamic_ = nullptr;
-};
-
-// Calls `is_done(object)` in load order until it returns true.
-template <class IsDone>
-void search_objects(IsDone is_done) noexcept {
-  dl_iterate_phdr(
-      [](dl_phdr_info* info, std::size_t /*size*/, void* context) {
-        return (*static_cast<IsDone*>(context))(loaded_object(*info)) ? 1 : 0;
-      },
-      &is_done);
+  return false;
 }
 
 }  // namespace
 
-void* find_in_libc(const char* name, const char* version) noexcept {
-  void* found = nullptr;
-  search_objects([&](const loaded_object& object) {
-    if (object.is_libc()) found = object.find(name, version);
-    return found != nullptr;
+bool is_relocated() noexcept { return points_at_itself == &points_at_itself; }
+
+link_map& own_map() noexcept {
+  static constinit std::atomic<link_map*> memory{nullptr};
+  return *remembered(memory, find_own_map);
+}
+
+link_map* libc_map() noexcept {
+  static constinit std::atomic<link_map*> memory{nullptr};
+  return remembered(memory, [] {
+    link_map* map = first_map();
+    while (map != nullptr && loaded_object(*map).soname() != "libc.so.6") map = map->l_next;
+    return map;
   });
-  return found;
+}
+
+link_map* loader_map() noexcept {
+  link_map* map = first_map();
+  while (map != nullptr && !loaded_object(*map).soname().starts_with("ld-linux")) map = map->l_next;
+  return map;
+}
+
+void* find_in_libc(const char* name) noexcept {
+  return first_definition(apparent_libc_map(), name, {});
+}
+
+void* find_next(std::string_view name, std::string_view version) noexcept {
+  return first_definition(precedes_libc() ? &own_map() : first_map(), name, version);
 }
 
 bool libc_has_symbol_after(unsigned minor,
@@ -175,26 +170,30 @@ bool libc_has_symbol_after(unsigned minor,
   };
   const auto has_prefix = [&](std::string_view name) {
     return std::ranges::any_of(prefixes,
-                               [&](std::string_view prefix) { return name.rfind(prefix, 0) == 0; });
+                               [&](std::string_view prefix) { return name.starts_with(prefix); });
   };
-  bool found = false;
-  search_objects([&](const loaded_object& object) {
-    found = object.is_libc() && object.defines(is_later, has_prefix);
-    return found;
-  });
-  return found;
+  return first_up_to_libc(apparent_libc_map(), [&](const link_map& map) {
+           return loaded_object(map).defines(is_later, has_prefix);
+         }) != nullptr;
 }
 
-// Stops at libc, because objects after it may be unloaded.
-void* find_next(const char* name) noexcept {
-  void* found = nullptr;
-  bool is_past_ours = false;
-  search_objects([&](const loaded_object& object) {
-    if (is_past_ours || object.is_libc()) found = object.find(name, nullptr);
-    is_past_ours |= object.is_ours();
-    return found != nullptr;
-  });
-  return found;
+std::string_view rival_for_lock_calls() noexcept {
+  if (!precedes_libc()) return "loaded-after-libc";
+  // These two catch calls at libc's own addresses, and have no symbol to be found by.
+  for (const link_map* map = first_map(); map != libc_map(); map = map->l_next) {
+    if (file_name(*map).starts_with("vgpreload_helgrind-")) return "helgrind";
+    if (file_name(*map).starts_with("vgpreload_drd-")) return "drd";
+  }
+  if (is_instrumented) return {};
+  const loaded_object ours(own_map());
+  for (const link_map* map = own_map().l_next; map != libc_map(); map = map->l_next) {
+    const loaded_object other(*map);
+    if (map != apparent_libc_map() && !is_another_copy(other) &&
+        replaces_a_lock_function(other, ours)) {
+      return file_name(*map);
+    }
+  }
+  return {};
 }
 
 }  // namespace spinpark::detail

@@ -1,7 +1,9 @@
-// Finds symbols by reading the loaded objects' own tables. Unlike dlsym, this allocates nothing and
-// leaves dlerror() alone, so it is safe inside malloc and before our constructor.
+// Finds symbols by reading the loader's list and the loaded objects' own tables. Unlike dlsym, this
+// allocates nothing, leaves dlerror() alone, and takes no lock after the first call, so it is safe
+// on a lock path. It looks no further than libc: up to there the list never changes.
 #pragma once
 
+#include <link.h>
 #include <initializer_list>
 #include <string_view>
 
@@ -9,14 +11,27 @@
 
 namespace spinpark::detail {
 
-// libc's own definition: the default one, or that of `version`. Null if there is none.
-void* find_in_libc(const char* name, const char* version = nullptr) noexcept;
+// False while the loader is still relocating the libraries that follow us. An IFUNC resolver of
+// theirs may call us then, and only find_next() works.
+bool is_relocated() noexcept;
 
-// The default definition that follows ours in load order: another interposer's, or libc's.
-void* find_next(const char* name) noexcept;
+link_map& own_map() noexcept;
+link_map* libc_map() noexcept;
+// Follows libc, but no library ahead of it in the list can have been unloaded.
+link_map* loader_map() noexcept;
+
+// libc's own default definition, or null.
+void* find_in_libc(const char* name) noexcept;
+
+// What a call would be bound to without us: another interposer's definition, or libc's.
+void* find_next(std::string_view name, std::string_view version = {}) noexcept;
 
 // Whether libc defines a name with one of `prefixes` under a version later than GLIBC_2.`minor`.
 bool libc_has_symbol_after(unsigned minor,
                            std::initializer_list<std::string_view> prefixes) noexcept;
+
+// One word for what must see the calls that we would keep to ourselves: a later library that
+// replaces one of the same lock functions, or a race detector. Empty if there is none.
+std::string_view rival_for_lock_calls() noexcept;
 
 }  // namespace spinpark::detail

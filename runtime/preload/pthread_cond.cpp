@@ -36,11 +36,6 @@ constinit next_function<int(pthread_mutex_t*)> glibc_lock{"pthread_mutex_lock",
 constinit next_function<int(pthread_mutex_t*)> glibc_unlock{"pthread_mutex_unlock",
                                                             SPINPARK_FIRST_GLIBC};
 
-[[gnu::constructor]] void resolve_condition_functions() {
-  resolve_all(next_cond_init, next_cond_destroy, next_signal, next_broadcast, next_wait,
-              next_timedwait, next_clockwait, glibc_lock, glibc_unlock);
-}
-
 // A wait on one of our conditions, with a mutex of either side.
 class posix_wait {
  public:

@@ -22,10 +22,6 @@ constinit next_function<int(void*, pthread_mutex_t*)> old_wait{"pthread_cond_wai
 constinit next_function<int(void*, pthread_mutex_t*, const timespec*)> old_timedwait{
     "pthread_cond_timedwait", SPINPARK_FIRST_GLIBC};
 
-[[gnu::constructor]] void resolve_old_condition_functions() {
-  resolve_all(old_init, old_destroy, old_signal, old_broadcast, old_wait, old_timedwait);
-}
-
 }  // namespace
 
 SPINPARK_ENTRY int spinpark_old_cond_init(void* condition, const pthread_condattr_t* attributes) {

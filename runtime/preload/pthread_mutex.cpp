@@ -27,11 +27,6 @@ constinit next_function<int(const pthread_mutex_t*, int*)> next_getprioceiling{
 constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
     "pthread_mutex_setprioceiling"};
 
-[[gnu::constructor]] void resolve_mutex_functions() {
-  resolve_all(next_init, next_destroy, next_lock, next_trylock, next_unlock, next_consistent,
-              next_timedlock, next_clocklock, next_getprioceiling, next_setprioceiling);
-}
-
 // Apart, so that the fast paths need no stack frame.
 [[gnu::noinline]] int lock_any_kind(pthread_mutex_t* mutex) {
   return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).lock() : next_lock(mutex);
@@ -165,12 +160,11 @@ SPINPARK_ENTRY int spinpark_pthread_mutex_setprioceiling(pthread_mutex_t* mutex,
   return next_setprioceiling(mutex, ceiling, old_ceiling);
 }
 
-SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_init);
-SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_destroy);
-SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_lock);
-SPINPARK_EXPORT_WITH_ALIAS(pthread_mutex_unlock);
+SPINPARK_EXPORT(pthread_mutex_init, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT(pthread_mutex_destroy, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT(pthread_mutex_lock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT(pthread_mutex_unlock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_mutex_trylock, SPINPARK_FIRST_GLIBC);
-SPINPARK_EXPORT_OLD(pthread_mutex_trylock, __pthread_mutex_trylock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_mutex_timedlock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_mutex_clocklock, "GLIBC_2.30");
 SPINPARK_EXPORT_MERGED(pthread_mutex_consistent, SPINPARK_GLIBC_2_12);

@@ -27,12 +27,6 @@ constinit timed_call next_timedwrlock{"pthread_rwlock_timedwrlock"};
 constinit clock_call next_clockrdlock{"pthread_rwlock_clockrdlock"};
 constinit clock_call next_clockwrlock{"pthread_rwlock_clockwrlock"};
 
-[[gnu::constructor]] void resolve_rwlock_functions() {
-  resolve_all(next_rwlock_init, next_rwlock_destroy, next_rwlock_unlock, next_rdlock, next_wrlock,
-              next_tryrdlock, next_trywrlock, next_timedrdlock, next_timedwrlock, next_clockrdlock,
-              next_clockwrlock);
-}
-
 bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
 
 // These are apart, so that the paths for an idle lock need no stack frame.
@@ -202,17 +196,13 @@ SPINPARK_ENTRY int spinpark_pthread_rwlock_clockwrlock(pthread_rwlock_t* lock, c
   return enter_until<side::writers>(lock, clock, when, with_clock<next_clockwrlock>);
 }
 
-#define SPINPARK_EXPORT_MERGED_WITH_ALIAS(name)       \
-  SPINPARK_EXPORT_MERGED(name, SPINPARK_FIRST_GLIBC); \
-  SPINPARK_EXPORT_OLD(name, __##name, SPINPARK_FIRST_GLIBC)
-
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_init);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_destroy);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_rdlock);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_wrlock);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_unlock);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_tryrdlock);
-SPINPARK_EXPORT_MERGED_WITH_ALIAS(pthread_rwlock_trywrlock);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_init, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_destroy, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_rdlock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_wrlock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_unlock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_tryrdlock, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(pthread_rwlock_trywrlock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_rwlock_timedrdlock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_rwlock_timedwrlock, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(pthread_rwlock_clockrdlock, "GLIBC_2.30");

@@ -25,11 +25,6 @@ constinit spin_call next_spin_lock{"pthread_spin_lock"};
 constinit spin_call next_spin_trylock{"pthread_spin_trylock"};
 constinit spin_call next_spin_unlock{"pthread_spin_unlock"};
 
-[[gnu::constructor]] void resolve_spin_functions() {
-  resolve_all(next_spin_init, next_spin_destroy, next_spin_lock, next_spin_trylock,
-              next_spin_unlock);
-}
-
 constexpr nanoseconds first_pause = 200;
 constexpr nanoseconds longest_pause = 4 * microsecond;
 constexpr nanoseconds end_of_spinning = lock_spin_budget::longest;

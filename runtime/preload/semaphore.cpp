@@ -19,10 +19,6 @@ constinit next_function<int(sem_t*, const timespec*)> next_sem_timedwait{"sem_ti
 constinit next_function<int(sem_t*, clockid_t, const timespec*)> next_sem_clockwait{
     "sem_clockwait"};
 
-[[gnu::constructor]] void resolve_semaphore_functions() {
-  resolve_all(next_sem_wait, next_sem_timedwait, next_sem_clockwait);
-}
-
 // These are glibc's private fields, but only hints: if they moved, we would spin at the wrong
 // times.
 std::uint32_t word_of(const sem_t* semaphore, std::size_t index) noexcept {

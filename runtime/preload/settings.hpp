@@ -1,4 +1,4 @@
-// What the preload learns at start-up. Until then it runs, more slowly, on these defaults.
+// What the preload learns at start-up: see startup.cpp.
 #pragma once
 
 #include <sys/types.h>
@@ -12,7 +12,7 @@
 
 namespace spinpark::detail {
 
-enum class libc_verdict { matches, unchecked, being_checked, differs };
+enum class libc_verdict { matches, unchecked, differs };
 
 struct alignas(64) preload_settings {
   // Where glibc keeps a thread's id, from the thread pointer; zero if unknown. Reading glibc's own

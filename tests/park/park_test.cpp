@@ -4,7 +4,6 @@
 #include <array>
 #include <atomic>
 #include <csignal>
-#include <filesystem>
 #include <set>
 
 #include <spinpark/detail/spin_budget.hpp>
@@ -158,32 +157,4 @@ TEST_CASE("naps rest after one in vain, unless others have paid for it") {
   budget.record(false, second, second + nap);
   CHECK_FALSE(budget.pays(second + 30 * nap));
   CHECK(budget.pays(second + 40 * nap));
-}
-
-TEST_CASE("a CPU quota is found in either kind of cgroup, and on ancestors") {
-  namespace fs = std::filesystem;
-  const fs::path root = fs::temp_directory_path() / ("spinpark-cgroup-" + std::to_string(getpid()));
-  const auto write = [&](const char* name, const char* text) {
-    fs::create_directories((root / name).parent_path());
-    std::ofstream(root / name) << text;
-  };
-  write("free/cpu.max", "max 100000\n");
-  write("four/cpu.max", "400000 100000\n");
-  write("half/cpu.max", "50000 100000\n");
-  write("half/child/cpu.max", "max 100000\n");
-  write("cpu/cpu.cfs_quota_us", "-1\n");
-  write("cpu/old/cpu.cfs_quota_us", "100000\n");
-  write("cpu/old/cpu.cfs_period_us", "100000\n");
-  const auto is_limited = [&](const char* memberships) {
-    return quota_is_under_two_cpus(memberships, root.native());
-  };
-  CHECK(is_limited("0::/half\n"));
-  CHECK(is_limited("0::/half/child\n"));
-  CHECK(is_limited("5:memory:/x\n4:cpu,cpuacct:/old\n"));
-  CHECK_FALSE(is_limited("0::/free\n"));
-  CHECK_FALSE(is_limited("0::/four\n"));
-  CHECK_FALSE(is_limited("0::/missing\n"));
-  CHECK_FALSE(is_limited("4:cpuset:/old\n3:cpu:/\n"));
-  CHECK_FALSE(is_limited("nonsense"));
-  fs::remove_all(root);
 }

@@ -17,6 +17,7 @@
 
 #include "objects.hpp"
 #include "support/environment.hpp"
+#include "support/libc_own.hpp"
 #include "support/sleeper.hpp"
 
 namespace test {
@@ -25,7 +26,9 @@ namespace test {
 // call through it is not declared noexcept, so cancellation can unwind through it.
 struct symbol {
   symbol(void* library, const char* name, const char* version = nullptr)
-      : address(version == nullptr ? dlsym(library, name) : dlvsym(library, name, version)) {}
+      : address(version != nullptr         ? dlvsym(library, name, version)
+                : library == libc_handle() ? libc_own(name)
+                                           : dlsym(library, name)) {}
   template <class Function>
   operator Function*() const {  // NOLINT(google-explicit-constructor)
     return reinterpret_cast<Function*>(address);
@@ -56,7 +59,7 @@ struct implementation {
 };
 
 inline const implementation ours{"ours", RTLD_DEFAULT};
-inline const implementation glibc{"glibc's", dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD)};
+inline const implementation glibc{"glibc's", libc_handle()};
 
 // The policy that CTest chose for this run.
 inline std::string policy() {

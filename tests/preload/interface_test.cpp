@@ -4,7 +4,7 @@
 #include <sstream>
 
 #include "fixture.hpp"
-#include "support/process.hpp"
+#include "guest_process.hpp"
 
 using namespace test;
 
@@ -39,6 +39,9 @@ std::set<std::string> exports_of(const std::string& file) {
 
 bool is_replaced(std::string_view name) {
   if (name.starts_with("__")) name.remove_prefix(2);
+  for (const char* watched : {"dlopen@", "dlmopen@", "dlsym@", "dlvsym@", "register_atfork@"}) {
+    if (name.starts_with(watched)) return true;
+  }
   if (name.starts_with("sem_"))
     return name.find("wait@") != name.npos && !name.starts_with("sem_try");
   return name.starts_with("pthread_mutex_") || name.starts_with("pthread_cond_") ||
@@ -74,6 +77,29 @@ TEST_CASE("the preload exports libc's symbols for what it replaces, and nothing 
     CHECK_MESSAGE(exported.erase(name) == 1, "missing: ", name);
   }
   for (const std::string& name : exported) FAIL_CHECK("not libc's: ", name);
+}
+
+TEST_CASE("libc's handle gives the preload's locks too, in every version, and nothing else of it") {
+  CHECK(file_of(reinterpret_cast<void*>(glibc.lock)).ends_with("/libc.so.6"));
+  for (const std::string& entry : replaced_exports_of_libc()) {
+    const std::string name = entry.substr(0, entry.find('@'));
+    const std::string version = entry.substr(entry.rfind('@') + 1);
+    const bool is_redirected = name.find("pthread_") != name.npos || name.starts_with("mtx_") ||
+                               name.starts_with("cnd_") || name == "dlmopen";
+    const bool is_same = dlvsym(glibc.library, name.c_str(), version.c_str()) ==
+                         dlvsym(RTLD_DEFAULT, name.c_str(), version.c_str());
+    CHECK_MESSAGE(is_same == is_redirected, entry);
+  }
+  CHECK(dlsym(glibc.library, "pthread_create") == libc_own("pthread_create"));
+}
+
+TEST_CASE("a new condition has the running libc's bytes, whichever libc we were built on") {
+  pthread_cond_t by_us;
+  pthread_cond_t by_glibc;
+  REQUIRE(initialize(by_us, CLOCK_MONOTONIC, PTHREAD_PROCESS_PRIVATE, ours.cond_init) == 0);
+  REQUIRE(initialize(by_glibc, CLOCK_MONOTONIC, PTHREAD_PROCESS_PRIVATE, glibc.cond_init) == 0);
+  CHECK(std::ranges::equal(by_us.__size, by_glibc.__size));
+  if (other_libc() != nullptr) CHECK(by_glibc.__size[36] != 0);
 }
 
 TEST_CASE("the preload needs only libc") {

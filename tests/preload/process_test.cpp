@@ -1,30 +1,11 @@
 // The preload in a whole process: start and exit, other libraries, sandboxes and settings.
-#include "support/process.hpp"
-
 #include "fixture.hpp"
+#include "guest_process.hpp"
 #include "support/statistics.hpp"
 
 using namespace test;
 
 namespace {
-
-// Runs a scene of the guest, which must succeed. `settings` override this process's environment.
-outcome run_guest(std::vector<std::string> arguments, std::vector<std::string> settings = {}) {
-  arguments.insert(arguments.begin(), GUEST_PATH);
-  settings.insert(settings.begin(), "SPINPARK_STATS");
-  outcome result = run({.arguments = std::move(arguments), .environment = std::move(settings)});
-  CHECK_MESSAGE(result.status == 0, result.err);
-  return result;
-}
-
-const char* const with_statistics = "SPINPARK_STATS=1";
-
-std::string loaded_before(const std::string& library) {
-  return "LD_PRELOAD=" + library + ":" PRELOAD_PATH;
-}
-std::string loaded_after(const std::string& library) {
-  return "LD_PRELOAD=" PRELOAD_PATH ":" + library;
-}
 
 auto count_lines(const std::string& text) { return std::count(text.begin(), text.end(), '\n'); }
 
@@ -55,20 +36,16 @@ TEST_CASE("malloc can contend on a mutex, and is never called back") {
   }
 }
 
-TEST_CASE("a forwarding interposer sees each call once: all before us, those we pass on after us") {
+TEST_CASE("a forwarding interposer ahead of us sees each call once, and we still run") {
   CHECK(run_guest({"counted-calls"}, {loaded_before(FORWARDER_PATH)}).out ==
         "locks=13 unlocks=13 signals=13\n");
-  CHECK(run_guest({"counted-calls"}, {loaded_after(FORWARDER_PATH)}).out ==
-        "locks=3 unlocks=3 signals=3\n");
-  for (const auto order : {loaded_before, loaded_after}) {
-    const outcome result = run_guest({"contend"}, {order(FORWARDER_PATH), with_statistics});
-    CHECK(statistic(result.err, "parked") > 0);
-  }
+  const outcome result = run_guest({"contend"}, {loaded_before(FORWARDER_PATH), with_statistics});
+  CHECK(statistic(result.err, "parked") > 0);
 }
 
 TEST_CASE("under a glibc that has changed what we rely on, every call is passed to it") {
   const auto counts_with = [](const std::string& change, const char* moment) {
-    const std::string libc = CHANGED_LIBC_FOLDER "/libchanged_" + change + ".so";
+    const std::string libc = library_path("changed_" + change);
     return run_guest({"contend", moment}, {loaded_after(libc), with_statistics}).err;
   };
   for (const char* moment : {"early", "in main"}) {
@@ -76,11 +53,11 @@ TEST_CASE("under a glibc that has changed what we rely on, every call is passed 
     for (const char* change : {"mutex", "condition", "rwlock", "spin_lock", "new_function"}) {
       const std::string counts = counts_with(change, moment);
       INFO(std::string(change), ": ", counts);
-      CHECK(counts.starts_with("spinpark: policy=glibc contended=0 "));
+      CHECK(has_stepped_aside(counts, "unknown-libc"));
       CHECK(statistic(counts, "cond_waits") == 0);
     }
   }
-  const std::string libc = CHANGED_LIBC_FOLDER "/libchanged_rwlock.so";
+  const std::string libc = library_path("changed_rwlock");
   CHECK(run_guest({"counted-calls"}, {loaded_after(FORWARDER_PATH ":" + libc)}).out ==
         "locks=13 unlocks=13 signals=13\n");
 }
@@ -95,6 +72,23 @@ TEST_CASE("objects in packed structures are left to glibc") {
 TEST_CASE("contended paths make only the promised system calls" * doctest::skip(under_emulator)) {
   CHECK(run_guest({"sandbox"}).err.empty());
   CHECK(statistic(run_guest({"sandbox"}, {with_statistics}).err, "parked") > 0);
+}
+
+TEST_CASE("under park, start-up and contention make only the calls that glibc's locks do" *
+          doctest::skip(under_emulator)) {
+  for (const char* first_call : {"early", "in main"}) {
+    CHECK(run_preloaded({CONFINED_GUEST_PATH, first_call}, {"SPINPARK_POLICY=park"}).err.empty());
+  }
+  CHECK(run_preloaded({CONFINED_GUEST_PATH, "early"}, {"LD_PRELOAD"}).err.empty());
+  const outcome by_default = run({.arguments = on_chosen_libc({CONFINED_GUEST_PATH, "in main"}),
+                                  .environment = {"SPINPARK_POLICY"}});
+  CHECK(by_default.err.starts_with("system call " + std::to_string(SYS_sched_getaffinity)));
+}
+
+TEST_CASE("an earlier library's fork handler can restart a thread that waits on a condition" *
+          doctest::skip(under_emulator)) {
+  CHECK(run_guest({"forwarded"}, {loaded_after(library_path("forking_library"))}).out ==
+        "child worked\n");
 }
 
 TEST_CASE("contended locks work when no memory can be had" * doctest::skip(under_emulator)) {

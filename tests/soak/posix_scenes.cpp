@@ -4,6 +4,7 @@
 
 #include "condition_scene.hpp"
 #include "preload/objects.hpp"
+#include "support/libc_own.hpp"
 
 namespace soak {
 namespace {
@@ -55,8 +56,7 @@ struct mixed_mutex : posix_mutex {
 
   using operation = int (*)(pthread_mutex_t*);
   static operation in_glibc(const char* name) {
-    void* address = dlsym(dlopen("libc.so.6", RTLD_NOW | RTLD_NOLOAD), name);
-    return reinterpret_cast<operation>(address);
+    return reinterpret_cast<operation>(test::libc_own(name));
   }
   static inline const auto glibc_lock = in_glibc("pthread_mutex_lock");
   static inline const auto glibc_unlock = in_glibc("pthread_mutex_unlock");

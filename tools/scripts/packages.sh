@@ -20,6 +20,7 @@ test_packages=(
   chromium golang-go jq groff-base
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   musl-tools libcap2-bin
+  php-cli faketime valgrind libc6-amd64-cross libc6-i386 qemu-user
   gdb libc6-dbg redis-tools
   clang libclang-rt-14-dev pkgconf dpkg-dev file
 )

@@ -1,10 +1,12 @@
 // Scenes that need a fresh process, in which no lock has been contended yet. The argument names
 // one.
+#include <dlfcn.h>
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <threads.h>
 
 #include <csignal>
 #include <cstddef>
@@ -59,6 +61,34 @@ bool use_packed_objects() {
   locker.join();
   reader.join();
   return errors == 0;
+}
+
+// Timed by the kernel's own clock, which no interposer changes.
+bool wait_300_ms() {
+  const auto true_time = [] {
+    timespec time{};
+    syscall(SYS_clock_gettime, CLOCK_BOOTTIME, &time);
+    return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+  };
+  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
+  const auto start = true_time();
+  const timespec deadline = after(300ms);
+  pthread_mutex_lock(&mutex);
+  int result = 0;
+  while (result == 0) result = pthread_cond_timedwait(&condition, &mutex, &deadline);
+  return result == ETIMEDOUT && true_time() - start > 290ms;
+}
+
+// For versioned_interposer.c.
+bool call_every_name() {
+  pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
+  pthread_mutex_t mutex = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
+  mtx_t c11_mutex{};
+  const auto old_signal = reinterpret_cast<int (*)(pthread_cond_t*)>(
+      dlvsym(RTLD_DEFAULT, "pthread_cond_signal", "GLIBC_2.2.5"));
+  return pthread_cond_signal(&condition) == 0 && old_signal(&condition) == 0 &&
+         pthread_mutex_lock(&mutex) == 0 && mtx_trylock(&c11_mutex) == 0;
 }
 
 bool contend_at_exit() {
@@ -164,6 +194,8 @@ constexpr auto scenes = std::to_array<std::pair<std::string_view, bool (*)()>>({
     {"counted-calls", make_counted_calls},
     {"forwarded", use_forwarded_objects},
     {"packed", use_packed_objects},
+    {"timed-wait", wait_300_ms},
+    {"every-name", call_every_name},
     {"at-exit", contend_at_exit},
     {"exit-with-waiters", exit_with_waiters},
     {"belongings", print_belongings},

@@ -2,99 +2,144 @@
 // Read at start-up, because a sandbox may forbid these system calls later.
 #pragma once
 
-#include <fcntl.h>
 #include <algorithm>
 #include <array>
 #include <bit>
 #include <cstdint>
-#include <initializer_list>
-#include <span>
+#include <limits>
+#include <optional>
 #include <string_view>
 
 #include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/system_files.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
-// The start of the file at the joined `path_parts`; empty if it cannot be read.
-inline std::string_view read_start(std::initializer_list<std::string_view> path_parts,
-                                   std::span<char> buffer) noexcept {
-  std::array<char, 1024> path{};
-  std::size_t length = 0;
-  for (const std::string_view part : path_parts) {
-    if (part.size() >= path.size() - length) return {};
-    std::copy(part.begin(), part.end(), path.data() + length);
-    length += part.size();
-  }
-  const long file = system_call(SYS_openat, AT_FDCWD, argument(path.data()), O_RDONLY | O_CLOEXEC);
-  if (file < 0) return {};
-  const long size =
-      system_call(SYS_read, file, argument(buffer.data()), static_cast<long>(buffer.size()));
-  system_call(SYS_close, file);
-  return {buffer.data(), size > 0 ? static_cast<std::size_t>(size) : 0};
-}
+inline constexpr int no_cpu_quota = std::numeric_limits<int>::max();
 
-// Removes and returns the text before the first `separator`.
-inline std::string_view take_field(std::string_view& text, char separator) noexcept {
-  const std::size_t length = std::min(text.find(separator), text.size());
-  const std::string_view field(text.data(), length);
-  text.remove_prefix(std::min(length + 1, text.size()));
-  return field;
-}
-
-// Zero for "max" and "-1", which mean no limit.
-inline std::uint64_t leading_number(std::string_view text) noexcept {
-  std::uint64_t number = 0;
-  for (const char digit : text) {
-    if (digit < '0' || digit > '9') break;
-    number = number * 10 + static_cast<std::uint64_t>(digit - '0');
-  }
-  return number;
-}
-
-inline bool group_is_under_two_cpus(std::string_view root, std::string_view group,
-                                    bool unified) noexcept {
-  std::array<char, 64> buffer{};
-  std::string_view text = unified ? read_start({root, group, "/cpu.max"}, buffer)
-                                  : read_start({root, "/cpu", group, "/cpu.cfs_quota_us"}, buffer);
-  const std::uint64_t quota = leading_number(take_field(text, ' '));
-  if (quota == 0) return false;
-  if (!unified) text = read_start({root, "/cpu", group, "/cpu.cfs_period_us"}, buffer);
-  return quota < 2 * leading_number(text);
-}
-
-// `memberships` is in the form of /proc/self/cgroup. A quota on any ancestor applies too.
-inline bool quota_is_under_two_cpus(std::string_view memberships, std::string_view root) noexcept {
-  while (!memberships.empty()) {
-    std::string_view group = take_field(memberships, '\n');
-    take_field(group, ':');
-    std::string_view controllers = take_field(group, ':');
-    const bool unified = controllers.empty();
-    bool limits_cpu = unified;
-    while (!controllers.empty()) limits_cpu |= take_field(controllers, ',') == "cpu";
-    if (!limits_cpu) continue;
-    if (group == "/") group = {};
-    for (;;) {
-      if (group_is_under_two_cpus(root, group, unified)) return true;
-      const std::size_t parent_end = group.rfind('/');
-      if (parent_end == std::string_view::npos) break;
-      group.remove_suffix(group.size() - parent_end);
-    }
+inline bool lists_cpu_controller(std::string_view names) noexcept {
+  while (!names.empty()) {
+    if (take_field(names, ',') == "cpu") return true;
   }
   return false;
 }
 
-// How many of this process's threads can run at once. A quota counts only when it is under two.
-inline int count_usable_cpus() noexcept {
+// The cgroup that rations this process's CPU time. Every path is taken to be under `root`.
+class cpu_cgroup {
+ public:
+  // No `controllers` means version 2.
+  cpu_cgroup(std::string_view root, std::string_view controllers, std::string_view path) noexcept
+      : root_(root), controllers_(controllers), path_(path == "/" ? "" : path) {}
+
+  // The list of mounts can take longer to read than all the rest of start-up, so it comes second.
+  [[nodiscard]] int quota() const noexcept {
+    const std::optional<int> usual = quota_under("/sys/fs/cgroup/", controllers_, path_);
+    return usual ? *usual : quota_by_mounts();
+  }
+
+ private:
+  [[nodiscard]] bool is_version_2() const noexcept { return controllers_.empty(); }
+
+  // The least of the group's own and its ancestors', or nothing if the group is not there.
+  [[nodiscard]] std::optional<int> quota_under(std::string_view mount, std::string_view folder,
+                                               std::string_view group) const noexcept {
+    std::uint64_t least = no_cpu_quota;
+    for (bool is_own = true;; is_own = false) {
+      std::array<char, 64> buffer{};
+      const auto read = [&](std::string_view file) {
+        return read_start({root_, mount, folder, group, file}, buffer);
+      };
+      std::string_view text = read(is_version_2() ? "/cpu.max" : "/cpu.cfs_quota_us");
+      // In version 2, only its parent's choice gives a group that file.
+      if (is_own && text.empty() &&
+          !(is_version_2() && system_file({root_, mount, group, "/cgroup.procs"}).is_open())) {
+        return std::nullopt;
+      }
+      if (const std::uint64_t time = leading_number(take_field(text, ' '))) {  // Not "max" or -1.
+        const std::uint64_t period =
+            leading_number(is_version_2() ? text : read("/cpu.cfs_period_us"));
+        if (period != 0) least = std::min(least, time / period);
+      }
+      const std::size_t parent_end = group.rfind('/');
+      if (parent_end == std::string_view::npos) return std::max(static_cast<int>(least), 1);
+      group.remove_suffix(group.size() - parent_end);
+    }
+  }
+
+  // A container without a cgroup namespace has only its own part of the tree mounted.
+  [[gnu::noinline]] [[nodiscard]] int quota_by_mounts() const noexcept {
+    int least = no_cpu_quota;
+    system_file({root_, "/proc/self/mountinfo"}).search_lines([&](std::string_view line) {
+      // ID PARENT DEVICE TOP MOUNT OPTIONS [TAG...] - TYPE SOURCE OPTIONS
+      for (int skipped = 0; skipped < 3; ++skipped) take_field(line, ' ');
+      const std::string_view escaped_top = take_field(line, ' ');
+      const std::string_view escaped_mount = take_field(line, ' ');
+      while (!line.empty() && take_field(line, ' ') != "-") continue;
+      if (take_field(line, ' ') != (is_version_2() ? "cgroup2" : "cgroup")) return false;
+      take_field(line, ' ');
+      if (!is_version_2() && !lists_cpu_controller(line)) return false;
+
+      std::array<char, 1024> buffer{};
+      const std::string_view top = escaped_top == "/" ? "" : unescaped(escaped_top, buffer);
+      std::string_view group = path_;
+      if (!group.starts_with(top)) return false;
+      group.remove_prefix(top.size());
+      if (!group.empty() && group.front() != '/') return false;
+      const std::optional<int> found = quota_under(unescaped(escaped_mount, buffer), "", group);
+      least = std::min(least, found.value_or(no_cpu_quota));
+      return false;  // Another mount may show more ancestors.
+    });
+    return least;
+  }
+
+  // The kernel writes a blank or a backslash as a backslash and three octal digits.
+  static std::string_view unescaped(std::string_view text, std::span<char> buffer) noexcept {
+    std::size_t length = 0;
+    for (; !text.empty() && length < buffer.size(); ++length) {
+      const bool is_escape = text.size() >= 4 && text[0] == '\\';
+      buffer[length] =
+          is_escape ? static_cast<char>((text[1] & 7) << 6 | (text[2] & 7) << 3 | (text[3] & 7))
+                    : text[0];
+      text.remove_prefix(is_escape ? 4 : 1);
+    }
+    return {buffer.data(), length};
+  }
+
+  std::string_view root_;
+  std::string_view controllers_;
+  std::string_view path_;
+};
+
+// In whole CPUs, and at least one. Rounded down, since a spinner on the fraction that is left over
+// would only get the lock's holder throttled sooner.
+inline int cpu_quota(std::string_view root = "") noexcept {
+  int quota = no_cpu_quota;
+  system_file({root, "/proc/self/cgroup"}).search_lines([&](std::string_view line) {
+    // ID:CONTROLLERS:PATH. Version 2 comes last, and has only what version 1 has not taken.
+    take_field(line, ':');
+    const std::string_view controllers = take_field(line, ':');
+    if (!line.starts_with('/') || !(controllers.empty() || lists_cpu_controller(controllers))) {
+      return false;
+    }
+    quota = cpu_cgroup(root, controllers, line).quota();
+    return !controllers.empty() || quota != no_cpu_quota;
+  });
+  return quota;
+}
+
+// How many CPUs this thread's affinity lets it run on.
+inline int count_allowed_cpus() noexcept {
   std::array<std::uint64_t, 128> mask{};
+  const long size = system_call(SYS_sched_getaffinity, 0, sizeof mask, argument(mask.data()));
+  if (size <= 0) return 8 * sizeof mask;  // Refused, or more than the mask holds.
   int cpus = 0;
-  system_call(SYS_sched_getaffinity, 0, sizeof mask, argument(mask.data()));
-  for (const std::uint64_t bits : mask) cpus += std::popcount(bits);
-  if (cpus == 0) cpus = 8 * sizeof mask;  // Refused, or more than the mask holds.
-  std::array<char, 4096> buffer{};
-  const bool is_limited =
-      cpus == 1 ||
-      quota_is_under_two_cpus(read_start({"/proc/self/cgroup"}, buffer), "/sys/fs/cgroup");
-  return is_limited ? 1 : cpus;
+  for (const std::uint64_t bits : mask) cpus += bits != 0 ? std::popcount(bits) : 0;
+  return cpus;
+}
+
+// How many of them the process can keep busy.
+inline int count_usable_cpus(int allowed = count_allowed_cpus()) noexcept {
+  return allowed == 1 ? 1 : std::min(allowed, cpu_quota());
 }
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

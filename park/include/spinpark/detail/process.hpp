@@ -16,6 +16,8 @@ inline std::atomic<bool> spinning_allowed{false};
 // Whether only the system calls and futex operations of glibc's own locks may be made. The preload
 // sets it under SPINPARK_POLICY=park, before any lock call gets as far as the engine.
 inline std::atomic<bool> is_confined{false};
+// By the affinity alone, and with the cgroup's quota.
+inline std::atomic<int> allowed_cpus{1};
 inline std::atomic<int> usable_cpus{1};
 // The size of pool at which sleepers would fill the process's futex table. Only the preload sets
 // it: a linked lock may be shared with code from a release that wakes no other table.
@@ -34,13 +36,21 @@ inline void mark_orphans() noexcept {
   process_nodes.for_each_in_use([](wait_node& node) { node.state.fetch_or(node_bit::orphan); });
 }
 
-inline bool prepare_process() noexcept {
-  const int cpus = count_usable_cpus();
-  usable_cpus.store(cpus, std::memory_order_relaxed);
-  spinning_allowed.store(cpus > 1, std::memory_order_relaxed);
+inline bool watch_for_orphans() noexcept {
   return pthread_atfork(nullptr, nullptr, mark_orphans) == 0;
 }
 
-[[gnu::used]] inline const bool process_is_prepared = prepare_process();
+inline void count_cpus() noexcept {
+  const int allowed = count_allowed_cpus();
+  const int usable = count_usable_cpus(allowed);
+  allowed_cpus.store(allowed, std::memory_order_relaxed);
+  usable_cpus.store(usable, std::memory_order_relaxed);
+  spinning_allowed.store(usable > 1, std::memory_order_relaxed);
+}
+
+// The preload first looks at its policy.
+#if !defined(SPINPARK_DETAIL_PRELOAD)
+[[gnu::used]] inline const bool process_is_prepared = (count_cpus(), watch_for_orphans());
+#endif
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

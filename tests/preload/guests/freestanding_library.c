@@ -1,0 +1,2 @@
+// A library that needs no libc.
+int freestanding(void) { return 0; }
