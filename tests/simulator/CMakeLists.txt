@@ -33,3 +33,17 @@ add_executable(simulator main.cpp machine/hardware.cpp)
 # Optimizing CLI11 would be most of the build's time.
 target_compile_options(simulator PRIVATE -O0 -U_FORTIFY_SOURCE)
 target_link_libraries(simulator PRIVATE simulator_reports simulator_engine CLI11::CLI11)
+
+add_test(NAME simulator_errors COMMAND simulator errors --quick)
+set_tests_properties(simulator_errors PROPERTIES FAIL_REGULAR_EXPRESSION "out of bounds")
+
+# A run fails if a wake-up is lost or two threads hold the lock, so these also try the paths that
+# the engine takes only on many CPUs.
+add_test(NAME simulator_targets COMMAND simulator targets --machine folly --threads 16
+  --load 60/600,broadcast,queue,reads,ping-pong)
+add_test(NAME simulator_crowded COMMAND simulator --machine epyc --lock linked --threads 400
+  --inside 60 --outside 600 --duration 10)
+add_test(NAME simulator_bad_name COMMAND simulator --machine folly --lock none)
+set_tests_properties(simulator_bad_name PROPERTIES
+  PASS_REGULAR_EXPRESSION "no lock named 'none'; choose from ours")
+set_tests_properties(simulator_errors simulator_targets simulator_crowded PROPERTIES TIMEOUT 300)

@@ -139,11 +139,9 @@ int run_command(int argc, char** argv) {
     for (const measurement& each : measurements_of(machine, changes)) {
       if (!(is_quick && each.is_ratio)) rows.push_back({each, predict(each, is_quick)});
     }
-    const bool is_within_bounds = print_errors(rows);
+    print_errors(rows);
     if (!chart.empty()) write_chart(rows, chart);
-    return is_within_bounds ? 0 : 1;
-  }
-  if (fit) {
+  } else if (fit) {
     print_fit(measurements_of(machine, changes), fitted, passes);
   } else if (targets) {
     if (!machine.empty()) chosen.machines.push_back(machine);

@@ -76,8 +76,8 @@ outcome observe_for_a_time(const point& load, std::vector<tally>& tallies) {
   constexpr double longest = 5000 * millisecond;
   constexpr std::uint64_t much_effort = 3'000'000;
   const double sharing = static_cast<double>(load.threads) / load.machine.cpus();
-  const double usual = load.duration.value_or(
-      std::max(20 * millisecond, sharing > 1 ? 4 * sharing * load.machine.time_slice : 0));
+  const double usual =
+      load.duration.value_or(std::clamp(4 * sharing * tick, 20 * millisecond, 128 * millisecond));
   const auto advance = [](double span) {
     if (!run_until(elapsed() + span))
       throw std::runtime_error("lost wake-up: every thread is blocked");

@@ -25,8 +25,7 @@ struct comparison {
   double simulated;
 };
 
-// Returns whether the errors are within their bounds.
-bool print_errors(const std::vector<comparison>& rows);
+void print_errors(const std::vector<comparison>& rows);
 void write_chart(const std::vector<comparison>& rows, const std::string& path);
 
 // The measurements are those of one machine.

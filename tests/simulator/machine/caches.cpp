@@ -85,30 +85,46 @@ double time_to_fetch(const line& wanted, const processor& cpu, bool to_own) {
   return transfer_time(cpu, from) * (0.85 + 0.3 * random_fraction());
 }
 
+thread*& last_of_domain(line& wanted, const thread& member) {
+  return wanted.last_of_domain[static_cast<std::size_t>(member.cpu->domain)];
+}
+
 void enqueue_request(line& wanted, thread& own) {
-  thread*& last_of_domain = wanted.last_of_domain[static_cast<std::size_t>(own.cpu->domain)];
-  thread* ahead = last_of_domain != nullptr ? last_of_domain : wanted.last_request;
+  thread*& neighbour = last_of_domain(wanted, own);
+  thread* ahead = neighbour != nullptr ? neighbour : wanted.last_request;
   thread* sibling = own.cpu->sibling != nullptr ? own.cpu->sibling->current : nullptr;
   const bool joins_sibling = sibling != nullptr && sibling->wanted == &wanted;
   if (joins_sibling) ahead = sibling;
   own.wanted = &wanted;
-  own.opens_domain_turn = !joins_sibling && last_of_domain == nullptr;
+  own.opens_domain_turn = !joins_sibling && neighbour == nullptr;
   own.next_request =
       std::exchange(ahead != nullptr ? ahead->next_request : wanted.first_request, &own);
   if (own.next_request == nullptr) wanted.last_request = &own;
-  if (!joins_sibling || last_of_domain == sibling) last_of_domain = &own;
+  if (!joins_sibling || neighbour == sibling) neighbour = &own;
+}
+
+// Either of a core's two threads may be the first to use the line.
+void shuffle_first_siblings(line& wanted) {
+  thread* first = wanted.first_request;
+  thread* second = first->next_request;
+  if (second == nullptr || second->cpu != first->cpu->sibling || random_fraction() < 0.5) return;
+  wanted.first_request = second;
+  first->next_request = std::exchange(second->next_request, first);
+  std::swap(first->opens_domain_turn, second->opens_domain_turn);
+  for (thread** last : {&wanted.last_request, &last_of_domain(wanted, *first)}) {
+    if (*last == second) *last = first;
+  }
 }
 
 // Returns when the line will arrive.
 double serve_next_request(line& wanted, double time) {
   const hardware& machine = the_world.machine;
+  shuffle_first_siblings(wanted);
   thread& next = *(wanted.served = wanted.first_request);
   wanted.first_request = next.next_request;
   if (wanted.first_request == nullptr) wanted.last_request = nullptr;
   next.wanted = nullptr;
-  if (next.opens_domain_turn) {
-    wanted.last_of_domain[static_cast<std::size_t>(next.cpu->domain)] = nullptr;
-  }
+  if (next.opens_domain_turn) last_of_domain(wanted, next) = nullptr;
 
   if (has_copy(wanted, *next.cpu, next.wants_to_own)) {
     wanted.leaves_at = time;
@@ -171,7 +187,10 @@ void end_skipping(const line& changed, core_set cores, double time) {
   wanted.kept_until = own.time + tenure;
   wanted.may_extend_tenure = true;
   wanted.served = nullptr;
-  if (thread* next = wanted.first_request) schedule(*next, serve_next_request(wanted, own.time));
+  if (wanted.first_request != nullptr) {
+    const double arrival = serve_next_request(wanted, own.time);
+    schedule(*wanted.served, arrival);
+  }
   own.head_start = how == use::write ? own.head_start + own.time - start : 0;
 }
 

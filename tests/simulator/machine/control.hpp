@@ -9,6 +9,7 @@
 namespace simulator {
 
 inline constexpr int most_threads = 4096;
+inline constexpr double tick = 4e6;  // Of the scheduler, in nanoseconds.
 
 enum class placement {
   scheduled,  // Spread over the machine at first, and then moved as Linux might.

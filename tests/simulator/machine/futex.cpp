@@ -30,19 +30,24 @@ bucket& bucket_of(const void* word, futex_table table) {
                                        : system_table[hash % system_table.size()];
 }
 
-// No thread is preempted in here.
+// No thread is preempted in here. Half of the call's cost is on the way in, and half on the way
+// out.
 class futex_call {
  public:
   explicit futex_call(futex_table table) {
     ++the_world.counts.futex_calls;
     self().is_in_kernel = true;
     self().polls = 0;
-    empty_system_call();
-    if (table == futex_table::system) empty_system_call();  // For looking up the page.
+    self().head_start = 0;
+    self().time += the_world.machine.system_call / 2;
+    if (table == futex_table::system) self().time += kernel_chore;
   }
   futex_call(const futex_call&) = delete;
   futex_call& operator=(const futex_call&) = delete;
-  ~futex_call() { self().is_in_kernel = false; }
+  ~futex_call() {
+    self().time += the_world.machine.system_call / 2;
+    self().is_in_kernel = false;
+  }
 };
 
 bool holds(const void* word, std::uint32_t expected) {
@@ -100,7 +105,7 @@ sleep_end futex_wait(const void* word, std::uint32_t expected, double until, fut
   own.futex = word;
   home.sleepers.push_back(&own);
   home.guard.unlock();
-  if (until != never) empty_system_call();  // For setting the timer and cancelling it.
+  if (until != never) own.time += kernel_chore;
   wait_until(own.time);
   if (own.futex != nullptr && until > own.time) {
     ++the_world.counts.sleeps;

@@ -1,5 +1,6 @@
 // CPUs and their time: a small likeness of Linux's fair scheduler.
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <numeric>
 
@@ -8,10 +9,37 @@
 namespace simulator {
 namespace {
 
-constexpr double tick = 1e6;
-
 std::function<void()> thread_body;
 int queued_threads = 0;
+
+// How many of a domain's CPUs have been busy lately. Linux's memory is longer, as are its runs.
+class utilization {
+ public:
+  void add_busy(int change, double time) {
+    constexpr double memory = 2e6;
+    mean_ += (busy_ - mean_) * std::clamp((time - updated_at_) / memory, 0.0, 1.0);
+    updated_at_ = std::max(updated_at_, time);
+    busy_ += change;
+    if (time == 0) mean_ = busy_;
+  }
+
+  // A wake searches less of a busier domain, and none of one that is 85% busy.
+  int cpus_to_search(int cpus, double time) {
+    add_busy(0, time);
+    const double fullness = mean_ / (0.85 * cpus);
+    return static_cast<int>(cpus * (1 - fullness * fullness));
+  }
+
+ private:
+  int busy_ = 0;
+  double mean_ = 0;
+  double updated_at_ = 0;
+};
+
+utilization& utilization_around(const processor& cpu) {
+  static std::array<utilization, most_domains> domains;
+  return domains[static_cast<std::size_t>(cpu.domain)];
+}
 
 core_set cores_around(int core, int group_size) {
   return ((core_set{1} << group_size) - 1) << (core / group_size * group_size);
@@ -19,6 +47,7 @@ core_set cores_around(int core, int group_size) {
 
 void charge(processor& cpu, double time) {
   if (time <= cpu.since) return;
+  cpu.current->ran_until = time;
   cpu.current->virtual_time += time - cpu.since;
   the_world.counts.cpu_time += time - std::exchange(cpu.since, time);
 }
@@ -44,18 +73,21 @@ thread& dequeue(processor& cpu) {
 // The end of a slice is noticed at a tick.
 double tick_after(double time) { return std::ceil(time / tick) * tick; }
 
+// A slice that has not ended goes on.
 void begin_slice(processor& cpu, double time) {
-  cpu.slice_end = time + the_world.machine.time_slice;
+  if (time >= cpu.slice_end) cpu.slice_end = time + the_world.machine.time_slice;
   cpu.current->preempt_at = cpu.queue.empty() ? never : tick_after(cpu.slice_end);
 }
 
 // The CPU is busy from `busy_from`, and the thread runs from `time`.
 void dispatch(processor& cpu, thread& next, double busy_from, double time) {
+  if (cpu.current == nullptr) utilization_around(cpu).add_busy(1, elapsed());
   cpu.current = &next;
   cpu.since = busy_from;
   next.cpu = &cpu;
   next.head_start = 0;
   next.polls = 0;
+  cpu.slice_end = 0;
   begin_slice(cpu, time);
   if (&next == the_world.running) {
     wait_until(time);
@@ -81,11 +113,11 @@ bool is_idle_core(const processor& cpu) {
   return is_idle(cpu) && (cpu.sibling == nullptr || is_idle(*cpu.sibling));
 }
 
-// Among the `count` CPUs around `near`, starting there; a wholly idle core if there is one.
-processor* find_idle_cpu(const processor& near, int count) {
+// Searches `steps` of the `count` CPUs around `near`, for a wholly idle core if there is one.
+processor* find_idle_cpu(const processor& near, int count, int steps) {
   processor* found = nullptr;
   const int first = near.number / count * count;
-  for (int step = 0, number = near.number; step < count; ++step, ++number) {
+  for (int step = 0, number = near.number + 1; step < steps; ++step, ++number) {
     if (number == first + count) number = first;
     processor& cpu = the_world.cpus[static_cast<std::size_t>(number)];
     if (is_idle_core(cpu)) return &cpu;
@@ -98,16 +130,19 @@ processor* find_idle_cpu(const processor& near, int count) {
 processor& choose_cpu(const thread& sleeper, processor& waker) {
   processor& last = *sleeper.cpu;
   if (sleeper.is_pinned || is_idle(last)) return last;
-  const int domain_size = the_world.machine.cpus() / the_world.machine.domains();
-  if (processor* idle = find_idle_cpu(last, domain_size)) return *idle;
-  if (waker.domain != last.domain) {
-    if (processor* idle = find_idle_cpu(waker, domain_size)) return *idle;
-  }
+  const int size = the_world.machine.cpus() / the_world.machine.domains();
+  const auto search_around = [&](const processor& near) {
+    return find_idle_cpu(near, size, utilization_around(near).cpus_to_search(size, elapsed()));
+  };
+  if (processor* idle = search_around(last)) return *idle;
+  if (processor* idle = waker.domain != last.domain ? search_around(waker) : nullptr) return *idle;
   return waker.queue.size() < last.queue.size() ? waker : last;
 }
 
-// For a CPU that is about to idle: the longest queue among the nearest that have one.
+// For a CPU that is about to idle: the longest queue among the nearest that have one. A thread
+// that ran a moment ago is left with its cache.
 processor* find_cpu_to_relieve(const processor& idle) {
+  constexpr double cache_lifetime = 500'000;
   if (queued_threads == 0) return nullptr;
   const auto rank = [&](const processor& cpu) {
     return std::pair(-transfer_time(idle, cpu.own_core), cpu.queue.size());
@@ -115,6 +150,7 @@ processor* find_cpu_to_relieve(const processor& idle) {
   processor* found = nullptr;
   for (processor& cpu : the_world.cpus) {
     if (cpu.queue.empty() || cpu.queue.front()->is_pinned) continue;
+    if (self().time - (*most_deserving(cpu))->ran_until < cache_lifetime) continue;
     if (found == nullptr || rank(cpu) > rank(*found)) found = &cpu;
   }
   return found;
@@ -167,7 +203,7 @@ void boot(const hardware& machine, unsigned seed) {
 }
 
 void start_threads(int count, placement where, std::function<void()> body) {
-  constexpr double start_spread = 1000;
+  const double start_spread = 200.0 * std::min(count, the_world.machine.cpus());
   thread_body = std::move(body);
   // Shuffled, so that a thread's number says nothing of where it runs.
   std::vector<int> order(static_cast<std::size_t>(count));
@@ -205,7 +241,7 @@ void preempt() {
   charge(cpu, own.time);
   // The periodic balance, which reaches every domain.
   while (!cpu.queue.empty() && !own.is_pinned && own.time >= cpu.slice_end) {
-    processor* idle = find_idle_cpu(cpu, the_world.machine.cpus());
+    processor* idle = find_idle_cpu(cpu, the_world.machine.cpus(), the_world.machine.cpus());
     if (idle == nullptr) break;
     const double start = own.time + the_world.machine.wake_latency;
     dispatch(*idle, dequeue(cpu), start, start);
@@ -232,10 +268,11 @@ void sleep_until(double time) {
   own.lag = std::clamp(mean_virtual_time(cpu) - own.virtual_time, -machine.time_slice,
                        machine.time_slice);
   own.is_asleep = true;
-  cpu.current = nullptr;
   if (processor* source = cpu.queue.empty() ? find_cpu_to_relieve(cpu) : &cpu) {
     dispatch(cpu, dequeue(*source), own.time, own.time + machine.context_switch);
   } else {
+    cpu.current = nullptr;
+    utilization_around(cpu).add_busy(-1, own.time);
     the_world.counts.cpu_time += machine.context_switch;
   }
   wait_until(time);
@@ -255,9 +292,8 @@ void make_runnable(thread& sleeper) {
   charge(cpu, time);
   sleeper.virtual_time = mean_virtual_time(cpu) - sleeper.lag;
   enqueue(cpu, sleeper);
-  const bool preempts = *most_deserving(cpu) == &sleeper &&
-                        sleeper.virtual_time < cpu.current->virtual_time &&
-                        cpu.current->virtual_time > mean_virtual_time(cpu);
+  // preempt() then lets the current thread run on if that has had less time.
+  const bool preempts = *most_deserving(cpu) == &sleeper;
   preempt_by(*cpu.current,
              std::max(cpu.since, preempts ? time : tick_after(std::max(time, cpu.slice_end))));
   if (&sleeper == the_world.running) wait_until(never);
@@ -305,7 +341,7 @@ void empty_system_call() {
 void yield() {
   empty_system_call();
   thread& own = self();
-  own.time += the_world.machine.system_call;  // It runs the scheduler, if only to come back.
+  own.time += kernel_chore;
   own.has_paused = true;
   if (own.cpu->queue.empty()) return;
   wait_until(own.time);

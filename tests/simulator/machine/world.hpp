@@ -62,7 +62,8 @@ struct thread {
 
   bool is_pinned = false;
   double virtual_time = 0;  // CPU time, as compared with the others on its CPU.
-  double lag = 0;           // What it was owed when it went to sleep.
+  double ran_until = -never;
+  double lag = 0;  // What it was owed when it went to sleep.
 
   const void* futex = nullptr;  // While it is listed in a bucket.
   bool is_asleep = false;
@@ -91,6 +92,9 @@ void cancel_step(thread& other);
 void wait_until(double time);
 
 // ---- scheduler.cpp
+
+// A guess at a small job in the kernel: setting a timer, finding a page, picking a thread.
+inline constexpr double kernel_chore = 150;
 
 // For the running thread, whose time slice has ended.
 void preempt();
