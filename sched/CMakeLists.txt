@@ -14,7 +14,6 @@ if(NOT TARGET Boost::context OR NOT URING_IS_2_3_OR_LATER)
 endif()
 
 # Shared, so that a process has one table of parked fibers however many of its libraries use it.
-# Linking it also makes a program export spinpark_fiber_runtime_v1, which the library refers to.
 add_library(spinpark_sched SHARED
   src/blocking_pool.cpp src/crew.cpp src/direct_io.cpp src/epoll_poller.cpp src/io.cpp
   src/lifecycle.cpp src/overflow_report.cpp src/parking.cpp src/ring_poller.cpp src/sharing.cpp
@@ -24,7 +23,7 @@ set_target_properties(spinpark_sched PROPERTIES
   OUTPUT_NAME spinpark-sched
   EXPORT_NAME sched
   VERSION ${PROJECT_VERSION}
-  SOVERSION ${PROJECT_VERSION_MAJOR}
+  SOVERSION ${PROJECT_VERSION_MAJOR}.${PROJECT_VERSION_MINOR}
   CXX_VISIBILITY_PRESET hidden
   VISIBILITY_INLINES_HIDDEN ON)
 target_include_directories(spinpark_sched ${as_system_headers} PUBLIC

@@ -1,5 +1,6 @@
 #include "parking.hpp"
 
+#include <dlfcn.h>
 #include <pthread.h>
 #include <algorithm>
 #include <array>
@@ -128,6 +129,7 @@ sleep_end park(const void* word, word_reader read, std::uint32_t expected,
 }
 
 int unpark_fibers(const void* word, int count) noexcept {
+  if (holds_parents_fibers.load(std::memory_order_acquire)) return 0;
   bucket& place = bucket_for(word);
   fiber_chain woken;
   int found = 0;
@@ -146,9 +148,21 @@ constexpr fiber_runtime runtime{[]() noexcept -> void* { return running_fiber();
 
 // The child has no workers, and the table's locks may be held. It is cleared only if needed again.
 void withdraw_in_fork_child() noexcept {
-  spinpark_fiber_runtime_v1.store(nullptr);
   holds_parents_fibers.store(true);
   forget_this_worker();
+}
+
+// Release 0.1's scheduler takes that release's hook only if it is free, so it must be left free if
+// that scheduler is here.
+void serve_older_locks() noexcept {
+  if (&older_fiber_hook == nullptr) return;
+  if (void* older_scheduler = dlopen("libspinpark-sched.so.0", RTLD_LAZY | RTLD_NOLOAD)) {
+    dlclose(older_scheduler);
+    return;
+  }
+  dlerror();  // NOLINT(concurrency-mt-unsafe): it is per thread. The error is not the program's.
+  const fiber_runtime* none = nullptr;
+  older_fiber_hook.compare_exchange_strong(none, &runtime);
 }
 
 }  // namespace
@@ -187,14 +201,21 @@ void timer_set::fire_due(nanoseconds time) noexcept {
 void publish_fiber_runtime() {
   [[maybe_unused]] static const int registered =
       pthread_atfork(nullptr, nullptr, withdraw_in_fork_child);
-  static constinit switch_lock publishing;
-  if (spinpark_fiber_runtime_v1.load() != nullptr) return;
-  const std::lock_guard held(publishing);
-  if (holds_parents_fibers.exchange(false)) {
-    for (bucket& each : buckets) std::construct_at(&each);
+  static constinit switch_lock clearing;
+  if (holds_parents_fibers.load()) {
+    const std::lock_guard held(clearing);
+    if (holds_parents_fibers.load()) {
+      for (bucket& each : buckets) std::construct_at(&each);
+    }
+    holds_parents_fibers.store(false);
   }
-  // Pairs with the acquire in waiter::current().
-  spinpark_fiber_runtime_v1.store(&runtime);
+  // Not again, since in a fork's child the loader's lock may be held.
+  static constinit std::atomic<bool> is_shared{false};
+  module_fiber_hook.store(&runtime);
+  if (is_shared.load()) return;
+  share_fiber_runtime();
+  serve_older_locks();
+  is_shared.store(true);
 }
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -64,8 +64,8 @@ void run_at_thread_exit(const test::task& action) {
 
 // Makes the thread pass for whichever fiber `running` names.
 struct pretend_fibers {
-  pretend_fibers() { detail::spinpark_fiber_runtime_v1 = &runtime; }
-  ~pretend_fibers() { detail::spinpark_fiber_runtime_v1 = nullptr; }
+  pretend_fibers() { detail::module_fiber_hook = &runtime; }
+  ~pretend_fibers() { detail::module_fiber_hook = nullptr; }
 
   static inline void* running = nullptr;
   static constexpr detail::fiber_runtime runtime{[]() noexcept { return running; }, nullptr,

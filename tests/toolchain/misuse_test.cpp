@@ -55,6 +55,25 @@ TEST_CASE("ending a hold that a shared mutex does not have") {
   expect_abort("has no reader", [&] { lock.unlock_shared(); });
 }
 
+TEST_CASE("locking a shared mutex that the caller holds exclusively") {
+  const std::array<void (*)(shared_mutex&), 4> ways_to_hold{
+      [](shared_mutex& lock) { lock.lock(); },
+      [](shared_mutex& lock) { static_cast<void>(lock.try_lock()); },
+      [](shared_mutex& lock) { lock.lock_upgrade(), lock.unlock_upgrade_and_lock(); },
+      [](shared_mutex& lock) { lock.lock_shared(), lock.try_unlock_shared_and_lock(); }};
+  for (const auto hold : ways_to_hold) {
+    shared_timed_mutex lock;
+    hold(lock);
+    expect_abort("deadlock", [&] { lock.lock(); });
+    expect_abort("deadlock", [&] { lock.lock_shared(); });
+    expect_abort("deadlock", [&] { lock.lock_upgrade(); });
+    CHECK(!lock.try_lock_for(std::chrono::microseconds(1)));
+    lock.unlock_and_lock_shared();
+    lock.unlock_shared();
+    CHECK(detail::access::core(lock).state().word() == 0);
+  }
+}
+
 TEST_CASE("waiting without the lock") {
   mutex lock;
   std::unique_lock not_held(lock, std::defer_lock);

@@ -82,7 +82,7 @@ class scheduler {
   explicit scheduler(std::size_t workers) : crew_(workers, {}) {
     keep_for_each_thread(&sched::thread_worker);
   }
-  ~scheduler() { engine::spinpark_fiber_runtime_v1 = nullptr; }
+  ~scheduler() { engine::module_fiber_hook = nullptr; }
 
   // Thread 0 is a plain thread. It spawns the fibers on one worker, runs `outside`, and joins them.
   template <class... Bodies>

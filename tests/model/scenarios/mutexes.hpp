@@ -58,9 +58,9 @@ class fibers {
  public:
   explicit fibers(unsigned mask) {
     mask_ = mask;
-    engine::spinpark_fiber_runtime_v1 = &runtime;
+    engine::module_fiber_hook = &runtime;
   }
-  ~fibers() { engine::spinpark_fiber_runtime_v1 = nullptr; }
+  ~fibers() { engine::module_fiber_hook = nullptr; }
 
  private:
   static void* current() noexcept {

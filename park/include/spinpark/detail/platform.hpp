@@ -5,10 +5,8 @@
 // takes locks of its own.
 #pragma once
 
-#include <linux/futex.h>
 #include <pthread.h>
 #include <sys/mman.h>
-#include <sys/single_threaded.h>
 #include <sys/syscall.h>
 #include <atomic>
 #include <cerrno>
@@ -19,6 +17,7 @@
 #include <limits>
 #include <string_view>
 
+#include <spinpark/detail/libc.hpp>
 #include <spinpark/version.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
@@ -83,7 +82,7 @@ inline std::uintptr_t thread_pointer() noexcept {
 
 inline std::uintptr_t thread_handle() noexcept { return pthread_self(); }
 
-inline bool is_single_threaded() noexcept { return __libc_single_threaded != 0; }
+inline bool is_single_threaded() noexcept { return SPINPARK_DETAIL_IS_SINGLE_THREADED; }
 
 // Zeroed memory that is never unmapped, or null.
 inline void* map_memory(std::size_t bytes) noexcept {
@@ -101,7 +100,8 @@ inline constexpr nanoseconds second = 1'000'000'000;
 inline constexpr nanoseconds end_of_time = std::numeric_limits<nanoseconds>::max();
 
 // The preload points this at libc's own function, past interposers that may take locks.
-inline std::atomic<int (*)(clockid_t, timespec*)> clock_reader{clock_gettime};
+[[gnu::visibility("hidden")]] inline std::atomic<int (*)(clockid_t, timespec*)> clock_reader{
+    clock_gettime};
 
 inline nanoseconds now(clockid_t clock = CLOCK_MONOTONIC) noexcept {
   timespec time{};
@@ -138,13 +138,36 @@ inline long futex_operation(long operation, futex_table table) noexcept {
   std::abort();
 }
 
+// A linked lock's deadlines are by now(), which a tool such as faketime may have moved. So a
+// monotonic one goes to the kernel as a delay. A real-time one must stay absolute, to follow
+// changes of the clock, and is moved by any difference between the two readings.
+#if defined(SPINPARK_DETAIL_PRELOAD)
+inline constexpr bool clock_may_be_moved = false;
+#else
+inline constexpr bool clock_may_be_moved = true;
+#endif
+
+inline nanoseconds timeout_for_kernel(nanoseconds until, clockid_t clock) noexcept {
+  const nanoseconds before = now(clock);
+  const nanoseconds delay = until > before ? until - before : 0;
+  if (clock != CLOCK_REALTIME) return delay;
+  timespec reading{};
+  if (system_call(SYS_clock_gettime, clock, argument(&reading)) != 0) return until;
+  const nanoseconds real = reading.tv_sec * second + reading.tv_nsec;
+  if (before <= real && real <= now(clock)) return until;
+  return delay < end_of_time - real ? real + delay : end_of_time;
+}
+
 // Sleeps if the word is `expected`, at most until the absolute time `until` on `clock`.
 // Not noexcept: thread cancellation unwinds through it.
 template <class T>
 sleep_end futex_wait(const atomic<T>& word, std::uint32_t expected, nanoseconds until = end_of_time,
                      clockid_t clock = CLOCK_MONOTONIC, futex_table table = futex_table::process) {
+  const bool is_converted = clock_may_be_moved && until != end_of_time;
+  const bool is_relative = is_converted && clock != CLOCK_REALTIME;
+  if (is_converted) until = timeout_for_kernel(until, clock);
   const timespec time{until / second, until % second};
-  const long operation = futex_operation(FUTEX_WAIT_BITSET, table) |
+  const long operation = futex_operation(is_relative ? FUTEX_WAIT : FUTEX_WAIT_BITSET, table) |
                          (clock == CLOCK_REALTIME ? FUTEX_CLOCK_REALTIME : 0);
   const long result =
       system_call(SYS_futex, argument(&word), operation, expected,

@@ -9,6 +9,7 @@
 #include <cstdint>
 
 #include <spinpark/detail/deadline.hpp>
+#include <spinpark/detail/fiber_hook.hpp>
 #include <spinpark/detail/platform.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
@@ -19,30 +20,11 @@ inline constexpr std::uint32_t thread_asleep = 2;  // glibc's "locked, with wait
 inline constexpr std::uint32_t fiber_asleep = 4;
 inline constexpr std::uint32_t anyone_asleep = thread_asleep | fiber_asleep;
 
-// What a fiber scheduler provides: a futex for its fibers.
-struct fiber_runtime {
-  // The running fiber, or null on a plain thread.
-  void* (*current)() noexcept;
-  // As futex_wait(), for the running fiber. `read(word)` gives the value to compare.
-  sleep_end (*park)(const void* word, std::uint32_t (*read)(const void*), std::uint32_t expected,
-                    deadline until) noexcept;
-  // As futex_wake(), from any thread or fiber.
-  int (*unpark)(const void* word, int count) noexcept;
-};
-
-// Set once, before the first fiber runs. Visible even from hidden-visibility code, so that every
-// library in the process finds the one scheduler.
-extern "C" {
-[[gnu::visibility("default")]] inline std::atomic<const fiber_runtime*> spinpark_fiber_runtime_v1{};
-}
-
 class waiter {
  public:
   static waiter current() noexcept {
-    // Acquire: pairs with the scheduler's store of its table.
-    const fiber_runtime* runtime = spinpark_fiber_runtime_v1.load(std::memory_order_acquire);
-    void* fiber = runtime != nullptr ? runtime->current() : nullptr;
-    return {runtime, fiber};
+    const waiter own(own_fiber_runtime());
+    return own.is_fiber() ? own : waiter(older_fiber_runtime());
   }
 
   [[nodiscard]] bool is_fiber() const noexcept { return fiber_ != nullptr; }
@@ -66,7 +48,8 @@ class waiter {
   }
 
  private:
-  waiter(const fiber_runtime* runtime, void* fiber) noexcept : runtime_(runtime), fiber_(fiber) {}
+  explicit waiter(const fiber_runtime* runtime) noexcept
+      : runtime_(runtime), fiber_(runtime != nullptr ? runtime->current() : nullptr) {}
 
   const fiber_runtime* runtime_;
   void* fiber_;
@@ -74,15 +57,22 @@ class waiter {
 
 // Wakes up to `count` of each kind of sleeper named in `seen`, and returns how many woke.
 // Only the address is used, so the word may have been freed.
-[[gnu::noinline]] inline int unpark(const void* word, std::uint32_t seen, int count,
-                                    futex_table table = futex_table::process) noexcept {
+[[gnu::visibility("hidden")]] int unpark(const void* word, std::uint32_t seen, int count,
+                                         futex_table table = futex_table::process) noexcept;
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+SPINPARK_DETAIL_ONCE int unpark(const void* word, std::uint32_t seen, int count,
+                                futex_table table) noexcept {
   int woken = 0;
   if ((seen & fiber_asleep) != 0) {
-    const fiber_runtime* runtime = spinpark_fiber_runtime_v1.load(std::memory_order_acquire);
-    if (runtime != nullptr) woken += runtime->unpark(word, count);
+    const fiber_runtime* own = own_fiber_runtime();
+    const fiber_runtime* older = older_fiber_runtime();
+    if (own != nullptr) woken += own->unpark(word, count);
+    if (older != nullptr && older != own) woken += older->unpark(word, count);
   }
   if ((seen & thread_asleep) != 0) woken += futex_wake(word, count, table);
   return woken;
 }
+#endif
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

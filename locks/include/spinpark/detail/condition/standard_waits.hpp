@@ -35,8 +35,9 @@ class condition_waits {
 
   template <class Lock, class Clock, class Duration>
   std::cv_status wait_until(Lock& lock, const std::chrono::time_point<Clock, Duration>& when) {
-    const bool woken = once(lock, {deadline_at(when)});
-    return woken || time_left(when) > 0 ? std::cv_status::no_timeout : std::cv_status::timeout;
+    // By the clock alone, as in libstdc++: taking the lock again may have used up the time.
+    once(lock, {deadline_at(when)});
+    return time_left(when) > 0 ? std::cv_status::no_timeout : std::cv_status::timeout;
   }
 
   template <class Lock, class Clock, class Duration, class Predicate>

@@ -45,13 +45,14 @@ class shared_core : sanitizer_lifetime {
 
   [[gnu::always_inline]] bool lock(const wait_limit* limit = nullptr) noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/limit != nullptr, [&] {
-      return (admits_newcomer() && state_.try_write_if_idle()) || wait_to_write(limit);
+      return sign_if((admits_newcomer() && state_.try_write_if_idle()) ||
+                     (refuse_writer(limit), wait_to_write(limit)));
     });
   }
 
   bool try_lock() noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/true,
-                             [&] { return try_unqueued(to_write); });
+                             [&] { return sign_if(try_unqueued(to_write)); });
   }
 
   [[gnu::always_inline]] void unlock() noexcept {
@@ -63,7 +64,8 @@ class shared_core : sanitizer_lifetime {
 
   [[gnu::always_inline]] bool lock_shared(const wait_limit* limit = nullptr) noexcept {
     return annotated_acquire(this, hold::shared, /*may_fail=*/limit != nullptr, [&] {
-      return (admits_newcomer() && state_.try_read()) || wait_to_share(to_read, limit);
+      return (admits_newcomer() && state_.try_read()) ||
+             (refuse_writer(limit), wait_to_share(to_read, limit));
     });
   }
 
@@ -81,7 +83,7 @@ class shared_core : sanitizer_lifetime {
 
   bool lock_upgrade(const wait_limit* limit = nullptr) noexcept {
     const bool taken = (admits_newcomer() && state_.try_take(to_read_upgradably)) ||
-                       wait_to_share(to_read_upgradably, limit);
+                       (refuse_writer(limit), wait_to_share(to_read_upgradably, limit));
     return taken && annotate_upgradable(/*may_fail=*/limit != nullptr);
   }
 
@@ -109,12 +111,12 @@ class shared_core : sanitizer_lifetime {
       state_.convert(shared_bit::writer, 0);
       return false;
     }
-    return annotate_conversion(hold::shared, hold::exclusive);
+    return sign_if(annotate_conversion(hold::shared, hold::exclusive));
   }
 
   bool try_upgrade() noexcept {
     require_upgrader();
-    return state_.try_take(to_upgrade_at_once) &&
+    return sign_if(state_.try_take(to_upgrade_at_once)) &&
            annotate_conversion(hold::shared, hold::exclusive);
   }
 
@@ -136,7 +138,7 @@ class shared_core : sanitizer_lifetime {
     require_writer();
     annotate_conversion(hold::exclusive, hold::shared);
     if (to.adds != to_read.adds) record_conversion(this, lock_mode::upgradable);
-    state_.convert(shared_bit::writer, to.adds);
+    state_.convert(shared_bit::writer | state_.signature(), to.adds);
   }
 
   void stir() noexcept { state_.stir(); }
@@ -185,6 +187,28 @@ class shared_core : sanitizer_lifetime {
   [[gnu::always_inline]] void release_read() noexcept {
     const bool was_held = state_.release_read();
     abort_on_misuse([&] { return !was_held; }, "shared unlock of a mutex that has no reader");
+  }
+
+  // Threads' and fibers' ids are whole pages apart, so two match only 512 GiB apart.
+  static std::uint64_t own_signature() noexcept {
+    return std::uint64_t{waiter::current().id()} >> 12 << shared_bit::epoch_shift;
+  }
+
+  [[gnu::always_inline]] bool sign_if(bool is_taken) noexcept {
+#ifndef NDEBUG
+    if (is_taken) state_.sign(own_signature());
+#endif
+    return is_taken;
+  }
+
+  // A wait that has a limit ends.
+  [[gnu::always_inline]] void refuse_writer(const wait_limit* limit) const noexcept {
+    abort_on_misuse(
+        [&] {
+          const std::uint64_t signature = state_.signature();
+          return limit == nullptr && signature != 0 && signature == own_signature();
+        },
+        "deadlock: lock of a shared mutex that the caller already holds exclusively");
   }
 
   void require_writer() const noexcept {

@@ -8,7 +8,8 @@
 //   bit 5       open      New readers may use the table. Implies `slotted`, and no sleeper.
 //   bits 6, 7   labels    A sleeper may set one with its sleep bit. They are cleared together.
 //   bits 8-36   readers   Read holds that are not in the table.
-//   bits 37-63  epoch     With the address, names this lock in the table. Zero unless `slotted`.
+//   bits 37-63  epoch     With the address, names this lock in the table. Zero unless `slotted`,
+//                         but that a debug build's writer leaves its signature here while it holds.
 //
 // A reader enters its slot, then checks `open`. A writer clears `open`, then looks at the slots.
 // One of the two sees the other. Whoever finds a closed epoch's slots empty ends that epoch.
@@ -192,7 +193,18 @@ class shared_state {
     return word_.compare_exchange_strong(alone, 0);
   }
 
-  // Beside a writer the word holds only sleep bits.
+  // For the writer, once it holds the lock alone.
+  void sign(std::uint64_t signature) noexcept {
+    word_.fetch_or(signature, std::memory_order_relaxed);
+  }
+
+  // Zero if there is no writer, or it has not signed.
+  [[nodiscard]] std::uint64_t signature() const noexcept {
+    const std::uint64_t word = word_.load(std::memory_order_relaxed);
+    return (word & shared_bit::slotted) == 0 ? word & shared_bit::epoch : 0;
+  }
+
+  // Beside a writer the word holds only sleep bits and its signature.
   [[gnu::always_inline]] void release_write() noexcept {
     if (skips_atomics() && !has(shared_bit::asleep)) {
       word_.store(0, std::memory_order_release);

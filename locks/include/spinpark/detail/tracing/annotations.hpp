@@ -5,6 +5,7 @@
 #include <cstdio>
 #include <cstdlib>
 
+#include <spinpark/detail/linkage.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
 #if defined(__clang__)
@@ -30,14 +31,6 @@
   SPINPARK_DETAIL_ANALYSIS(release_shared_capability(__VA_ARGS__))
 #define SPINPARK_NO_THREAD_SAFETY_ANALYSIS SPINPARK_DETAIL_ANALYSIS(no_thread_safety_analysis)
 
-#if defined(__SANITIZE_THREAD__)
-#define SPINPARK_DETAIL_TSAN
-#elif defined(__has_feature)
-#if __has_feature(thread_sanitizer)
-#define SPINPARK_DETAIL_TSAN
-#endif
-#endif
-
 #ifdef SPINPARK_DETAIL_TSAN
 #include <sanitizer/tsan_interface.h>
 
@@ -46,15 +39,21 @@
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
+[[noreturn, gnu::cold, gnu::visibility("hidden")]] void report_misuse(const char* what) noexcept;
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+SPINPARK_DETAIL_ONCE void report_misuse(const char* what) noexcept {
+  std::fprintf(stderr, "spinpark: %s\n", what);
+  std::abort();
+}
+#endif
+
 // For what the standard leaves undefined. The condition is evaluated only in a debug build.
 template <class IsMisuse>
 void abort_on_misuse([[maybe_unused]] IsMisuse is_misuse,
                      [[maybe_unused]] const char* what) noexcept {
 #ifndef NDEBUG
-  if (is_misuse()) {
-    std::fprintf(stderr, "spinpark: %s\n", what);
-    std::abort();
-  }
+  if (is_misuse()) report_misuse(what);
 #endif
 }
 

@@ -94,17 +94,27 @@ inline constexpr const recorder_v1* recorder = nullptr;
 
 inline constexpr bool is_linked_engine = true;
 
+// Null unless profiling. Each module has its own, which it reaches in one load.
+[[gnu::visibility("hidden")]] extern const recorder_v1* recorder;
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+[[gnu::used]] inline constinit const recorder_v1* recorder = nullptr;
+
 // Not a weak reference, which the linker resolves for good in a program that is not PIE.
-inline const recorder_v1* find_recorder() noexcept {
-  if (secure_getenv("SPINPARK_PROFILE") == nullptr) return nullptr;
-  void* connect = dlsym(RTLD_DEFAULT, "spinpark_recorder_v1");
-  if (connect != nullptr) return reinterpret_cast<const recorder_v1* (*)()>(connect)();
-  dlerror();  // NOLINT(concurrency-mt-unsafe): per thread in glibc. The error is not the program's.
-  return nullptr;
+[[gnu::visibility("hidden")]] inline bool find_recorder() noexcept {
+  if (recorder == nullptr && secure_getenv("SPINPARK_PROFILE") != nullptr) {
+    if (void* connect = dlsym(RTLD_DEFAULT, "spinpark_recorder_v1")) {
+      recorder = reinterpret_cast<const recorder_v1* (*)()>(connect)();
+    } else {
+      dlerror();  // NOLINT(concurrency-mt-unsafe): it is per thread. The error is not the
+                  // program's.
+    }
+  }
+  return recorder != nullptr;
 }
 
-// Null unless profiling. Each library has its own, which it reaches in one load.
-[[gnu::visibility("hidden")]] inline const recorder_v1* const recorder = find_recorder();
+[[gnu::visibility("hidden"), gnu::used]] inline const bool has_found_recorder = find_recorder();
+#endif
 
 #endif
 
@@ -126,14 +136,31 @@ inline std::uintptr_t running_fiber_id() noexcept {
 }
 
 // Out of line, so that fast paths stay small. The return address is the holder's call site.
-[[gnu::noinline]] inline void record_attempt(const void* lock, lock_mode mode) noexcept {
+[[gnu::visibility("hidden")]] void record_attempt(const void* lock, lock_mode mode) noexcept;
+[[gnu::visibility("hidden")]] void record_failure(const void* lock) noexcept;
+[[gnu::visibility("hidden")]] void record_release(const void* lock, int (*unlock)(void*),
+                                                  void* context) noexcept;
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+SPINPARK_DETAIL_ONCE void record_attempt(const void* lock, lock_mode mode) noexcept {
   const caller site = SPINPARK_DETAIL_CALLER;
   tell_recorder([&](auto& told) { told.will_acquire(lock, mode, site, running_fiber_id()); });
 }
 
-[[gnu::noinline]] inline void record_failure(const void* lock) noexcept {
+SPINPARK_DETAIL_ONCE void record_failure(const void* lock) noexcept {
   tell_recorder([&](auto& told) { told.did_not_acquire(lock, running_fiber_id()); });
 }
+
+SPINPARK_DETAIL_ONCE void record_release(const void* lock, int (*unlock)(void*),
+                                         void* context) noexcept {
+  const recorder_v1* found = recorder;
+  if (found != nullptr) {
+    found->release(lock, running_fiber_id(), unlock, context);
+  } else {
+    unlock(context);  // Another module's copy of the caller, before this one's start-up.
+  }
+}
+#endif
 
 template <class Release>
 [[gnu::noinline]] void record_release(const void* lock, Release release) noexcept {
@@ -141,9 +168,7 @@ template <class Release>
     (*static_cast<Release*>(context))();
     return 0;
   };
-  const recorder_v1* found = recorder;
-  if (found == nullptr) return release();  // Another library's copy, before its start-up.
-  found->release(lock, running_fiber_id(), unlock, &release);
+  record_release(lock, unlock, &release);
 }
 
 inline void record_conversion(const void* lock, lock_mode mode) noexcept {
