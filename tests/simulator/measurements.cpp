@@ -110,7 +110,7 @@ double predict(const measurement& wanted, bool is_quick) {
   point load = wanted.load;
   if (is_quick) {
     load.rounds = std::max(1000 / load.threads, 20);
-    load.duration = wanted.source == folly_source ? 1e6 : 16e6;
+    load.duration = 16e6;
   }
   const double time = simulate(load).time_each;
   if (!wanted.is_ratio) return time;
