@@ -72,6 +72,7 @@ foreach(policy IN ITEMS adaptive fair park)
   set_tests_properties(preload_${policy} PROPERTIES
     ENVIRONMENT "LD_PRELOAD=$<TARGET_FILE:spinpark-preload>;SPINPARK_POLICY=${policy}")
 endforeach()
+add_dependencies(quick preload_test)
 
 if(CMAKE_CROSSCOMPILING OR SPINPARK_LIBRARY_TESTS_ONLY)
   return()
@@ -84,14 +85,14 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   foreach(policy IN ITEMS adaptive park)
     add_test(NAME preload_stock_libc_${policy}
       COMMAND ${stock_libc}/ld-linux-x86-64.so.2 --library-path ${stock_libc} $<TARGET_FILE:preload_test>)
-    set_tests_properties(preload_stock_libc_${policy} PROPERTIES ENVIRONMENT
+    set_tests_properties(preload_stock_libc_${policy} PROPERTIES LABELS extended ENVIRONMENT
       "LD_PRELOAD=$<TARGET_FILE:spinpark-preload>;SPINPARK_POLICY=${policy};PRELOAD_TEST_LIBC=${stock_libc}")
   endforeach()
 endif()
 
 add_executable(racer guests/racer.c)
 target_compile_options(racer PRIVATE -gdwarf-4)  # Valgrind cannot read Clang's DWARF 5.
-spinpark_add_test(preload_with_other_tools SOURCES other_tools_test.cpp)
+spinpark_add_test(preload_with_other_tools EXTENDED SOURCES other_tools_test.cpp)
 target_compile_definitions(preload_with_other_tools PRIVATE ${guest_paths}
   RACER_PATH="$<TARGET_FILE:racer>")
 add_dependencies(preload_with_other_tools spinpark-preload preload_guest deep_plugin racer)

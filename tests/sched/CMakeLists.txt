@@ -31,7 +31,7 @@ endif()
 find_package(Boost REQUIRED CONFIG COMPONENTS context)
 get_target_property(sched_sources spinpark_sched SOURCES)
 list(TRANSFORM sched_sources PREPEND ${PROJECT_SOURCE_DIR}/sched/)
-spinpark_add_test(sched_lto_test SOURCES migration_test.cpp ${sched_sources}
+spinpark_add_test(sched_lto_test EXTENDED SOURCES migration_test.cpp ${sched_sources}
   LIBRARIES $<TARGET_PROPERTY:spinpark_sched,LINK_LIBRARIES>)
 target_include_directories(sched_lto_test PRIVATE
   $<TARGET_PROPERTY:spinpark_sched,INCLUDE_DIRECTORIES>)

@@ -2,7 +2,7 @@ spinpark_add_test(misuse_test SOURCES misuse_test.cpp LIBRARIES spinpark::header
 target_compile_options(misuse_test PRIVATE -UNDEBUG -O0 -g1 -U_FORTIFY_SOURCE)
 
 foreach(library IN ITEMS std spinpark)
-  spinpark_add_test(source_for_${library} SOURCES standard_source_test.cpp LIBRARIES spinpark::headers)
+  spinpark_add_test(source_for_${library} EXTENDED SOURCES standard_source_test.cpp LIBRARIES spinpark::headers)
   target_compile_definitions(source_for_${library} PRIVATE LIBRARY=${library})
   target_compile_options(source_for_${library} PRIVATE -O0 -g1 -U_FORTIFY_SOURCE)
 endforeach()
@@ -27,7 +27,7 @@ set_tests_properties(plugins_test PROPERTIES ENVIRONMENT "LD_PRELOAD=$<TARGET_FI
 function(add_compiler_test check compiler)
   add_test(NAME ${check}_${compiler} COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/try-compiler
     ${check} ${compiler} $<TARGET_FILE:spinpark>)
-  set_tests_properties(${check}_${compiler} PROPERTIES TIMEOUT 400)
+  set_tests_properties(${check}_${compiler} PROPERTIES TIMEOUT 400 LABELS extended)
 endfunction()
 add_compiler_test(thread_safety clang)
 foreach(compiler IN ITEMS gcc clang)

@@ -4,24 +4,26 @@
 # The command and the libraries.
 product_packages=(
   g++ cmake ninja-build libcli11-dev libdw-dev nlohmann-json3-dev zlib1g-dev systemtap-sdt-dev
+  libboost-context-dev liburing-dev
 )
 
 # Configuring and compiling the tests and the benchmark.
 development_packages=(
   "${product_packages[@]}"
-  doctest-dev relacy-dev libnsync-dev libabsl-dev libtbb-dev
-  libboost-context-dev libboost-fiber-dev liburing-dev
+  doctest-dev relacy-dev libnsync-dev libabsl-dev libtbb-dev libboost-fiber-dev
 )
 
-# Programs and libraries that the tests run.
+# What the quick tests run. Nothing here may bring a service or another language's toolchain.
+quick_packages=("${development_packages[@]}" jq groff-base libcap2-bin musl-tools make gdb libc6-dbg redis-tools)
+
+# What the extended tests run.
 test_packages=(
-  "${development_packages[@]}"
+  "${quick_packages[@]}"
   python3 default-jdk-headless zstd git memcached
-  chromium golang-go jq groff-base
+  chromium golang-go
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
-  musl-tools libcap2-bin
   php-cli faketime valgrind libc6-amd64-cross libc6-i386 qemu-user
-  gdb libc6-dbg redis-tools
+  lintian lld
   clang libclang-rt-14-dev pkgconf dpkg-dev file
 )
 
@@ -35,6 +37,7 @@ program_packages=(
 
 fuzz_packages=("${development_packages[@]}" clang libclang-rt-14-dev)
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
+standard_packages=("${product_packages[@]}" gcc-12-source xz-utils)
 lint_packages=("${development_packages[@]}" clang-format clang-tidy jq shellcheck)
 sanitizer_packages=("${development_packages[@]}" clang libclang-rt-14-dev llvm gdb redis-tools)
 aarch64_packages=(cmake ninja-build doctest-dev systemtap-sdt-dev g++-aarch64-linux-gnu qemu-user)
