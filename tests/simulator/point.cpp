@@ -160,6 +160,7 @@ outcome simulate(const point& wanted) {
           wanted.lock + " has no condition variable");
   require(!chosen.needs_rwlock || locks.read_lock != nullptr, wanted.lock + " has no shared mode");
   require(!chosen.needs_conditions || wanted.locks == 1, wanted.workload + " has one lock");
+  require(wanted.locks <= wanted.threads, "there are more locks than threads");
   require(chosen.name != "ping-pong" || wanted.threads == 2, "ping-pong has two threads");
   require(chosen.name != "queue" || wanted.threads >= 2, "queue needs two threads or more");
   require(chosen.name != "lockhammer" || wanted.threads <= wanted.machine.cpus(),
