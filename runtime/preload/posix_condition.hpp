@@ -19,8 +19,14 @@ class posix_condition {
   explicit posix_condition(pthread_cond_t* condition) noexcept
       : fields_(*reinterpret_cast<layout*>(condition)) {}
 
-  [[nodiscard]] bool is_ours() const noexcept {
-    return libc_matches() && can_hold_a_futex(&fields_) && (flags() & process_shared) == 0;
+  [[nodiscard]] bool is_ours() const noexcept { return libc_matches() && is_our_kind(); }
+
+  // For fast paths: false until libc has been checked.
+  [[nodiscard]] bool is_known_empty() const noexcept {
+    return libc_has_matched() && is_our_kind() && !has_waiters();
+  }
+  [[nodiscard]] bool is_known_idle() const noexcept {
+    return libc_has_matched() && is_our_kind() && fields_.waiters.is_idle();
   }
 
   // Whether these flags are where we look for them, and everything else is zero.
@@ -44,16 +50,18 @@ class posix_condition {
     return fields_.waiters;
   }
 
-  // Returns false, and does nothing, if the attributes ask for one of glibc's.
+  // Only once libc matches. Returns false, and does nothing, if the attributes ask for one of
+  // glibc's.
   static bool initialize(pthread_cond_t* condition, const pthread_condattr_t* attributes) noexcept {
     // The attributes are one int, with the same two bits as the flags.
     std::uint32_t wanted = 0;
     if (attributes != nullptr) std::memcpy(&wanted, attributes, sizeof wanted);
-    if (!libc_matches() || !can_hold_a_futex(condition) || (wanted & process_shared) != 0)
-      return false;
+    if (!can_hold_a_futex(condition) || (wanted & process_shared) != 0) return false;
     std::memset(condition, 0, sizeof *condition);
-    condition->__size[settings.condition_flags_offset.load(std::memory_order_relaxed)] =
-        static_cast<char>(wanted & monotonic);
+    if ((wanted & monotonic) != 0) {
+      condition->__size[settings.condition_flags_offset.load(std::memory_order_relaxed)] =
+          monotonic;
+    }
     return true;
   }
 
@@ -64,6 +72,10 @@ class posix_condition {
   // In a packed structure it may not. The kernel then refuses every wait, which glibc bears.
   static bool can_hold_a_futex(const void* condition) noexcept {
     return reinterpret_cast<std::uintptr_t>(condition) % alignof(futex_word) == 0;
+  }
+
+  [[nodiscard]] bool is_our_kind() const noexcept {
+    return can_hold_a_futex(&fields_) && (flags() & process_shared) == 0;
   }
 
   struct layout {

@@ -7,7 +7,7 @@
 #include <cstring>
 
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/mutex/claim.hpp>
 #include <spinpark/detail/queue/acquire.hpp>
 
 #include "libc_check.hpp"

@@ -9,6 +9,8 @@
 //   PREFER_WRITER               always                         a writer
 //   PREFER_WRITER_NONRECURSIVE  unless a writer is queued      a writer
 //
+// Real-time priority comes before that last column, and a writer wins a tie.
+//
 // glibc hands the lock to the next waiter, stalled or not. We leave it free and have the other side
 // defer, for a limited time.
 #pragma once
@@ -246,12 +248,25 @@ class posix_rwlock {
     if (!has_waiter(other)) return false;
     if (is_barred(own)) return true;
     if (own == side::writers) state().drain_slots();
-    if (state().has(shared_bit::any_holder)) return false;
-    const bool others_are_next =
-        has_waiter(own)
-            ? turn().readers_are_next.load(std::memory_order_relaxed) == (other == side::readers)
-            : !queue(other).admits_newcomer(lock_order());
-    return others_are_next && !has_stalled(queue(other));
+    if (const std::uint64_t word = state().word().load(); (word & shared_bit::any_holder) != 0) {
+      // If the holder lets go before our attempt, a higher priority must still come first.
+      return (word & request(own).blockers) != 0 && top_priority(other) > top_priority(own);
+    }
+    return is_next(other, own) && !has_stalled(queue(other));
+  }
+
+  // Whether the waiters of side `other` get a free lock ahead of side `own`.
+  [[nodiscard]] bool is_next(side other, side own) const noexcept {
+    if (const int theirs = top_priority(other), ours = top_priority(own); theirs + ours != 0) {
+      return theirs != ours ? theirs > ours : other == side::writers;
+    }
+    if (!has_waiter(own)) return !queue(other).admits_newcomer(lock_order());
+    return turn().readers_are_next.load(std::memory_order_relaxed) == (other == side::readers);
+  }
+
+  [[nodiscard]] int top_priority(side of) const noexcept {
+    const wait_node* best = queue(of).has_real_time_waiter() ? next_in_line(queue(of)) : nullptr;
+    return best != nullptr ? best->priority() : 0;
   }
 
   // Times the deferral to `waiters`. When it is up they are passed, as the stall patrol would.
@@ -264,7 +279,7 @@ class posix_rwlock {
       return false;
     }
     count(event::stall);
-    waiters.walk(waiters.tail.load(), stall_patrol::pass);
+    walk(waiters, waiters.tail.load(), stall_patrol::pass);
     waiters.end_reservation();
     end_deferral();
     return true;

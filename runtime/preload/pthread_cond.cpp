@@ -1,12 +1,9 @@
 // pthread_cond_*: private conditions are ours, with any mutex; process-shared ones are glibc's.
-#include <spinpark/detail/condition/wait.hpp>
-
 #include "cancellation.hpp"
 #include "entry_points.hpp"
 #include "forwarding.hpp"
 #include "posix_condition.hpp"
-#include "posix_mutex.hpp"
-#include "recorded_calls.hpp"
+#include "posix_wait.hpp"
 
 // The cleanup handlers that glibc's own wait uses. Unlike pthread_cleanup_push()'s, they also run
 // when a signal handler jumps out. They are part of the ABI, but no header declares them.
@@ -36,88 +33,35 @@ constinit next_function<int(pthread_mutex_t*)> glibc_lock{"pthread_mutex_lock",
 constinit next_function<int(pthread_mutex_t*)> glibc_unlock{"pthread_mutex_unlock",
                                                             SPINPARK_FIRST_GLIBC};
 
-// A wait on one of our conditions, with a mutex of either side.
-class posix_wait {
- public:
-  // A signaller can move a waiter only on to one of our mutexes, and doing so would jump its queue.
-  // A profile would not see a moved waiter's wait for the mutex.
-  posix_wait(condition_list& waiters, pthread_mutex_t* mutex) noexcept
-      : mutex_(mutex),
-        mutex_is_ours_(posix_mutex(mutex).is_ours()),
-        waiting_(waiters, mutex_is_ours_ && lock_order() != fairness::fifo && !is_recording()
-                              ? mutex
-                              : nullptr) {}
-
-  int run(deadline until) {
-    if (const int error = unlock()) {
-      waiting_.abandon();
-      return error;
-    }
-    const bool woken =
-        waiting_.await({until}, [this](const futex_word& word, std::uint32_t expected,
-                                       deadline end) { sleep_cancellably(word, expected, end); });
-    if (const int error = relock()) return error;
-    return woken ? 0 : ETIMEDOUT;
-  }
-
- private:
-  int unlock() noexcept {
-    return recorded_unlock(mutex_, [this] { return unlock_either_kind(); });
-  }
-
-  // Out of line, so that the recorder finds our return address here, and looks past it.
-  [[gnu::noinline]] int relock() noexcept {
-    return recorded_lock(mutex_, lock_mode::exclusive, [this] { return relock_either_kind(); });
-  }
-
-  int unlock_either_kind() noexcept {
-    if (mutex_is_ours_) {
-      posix_mutex(mutex_).unlock_for_wait();
-      return 0;
-    }
-    // glibc's public unlock drops a user, where its own wait would not.
-    stays_user_ = posix_mutex(mutex_).is_held_by_caller();
-    if (stays_user_) ++mutex_->__data.__nusers;
-    return glibc_unlock(mutex_);
-  }
-
-  int relock_either_kind() noexcept {
-    if (mutex_is_ours_) {
-      posix_mutex(mutex_).lock_after_wait(waiting_.owed_wake());
-      return 0;
-    }
-    const int error = glibc_lock(mutex_);
-    if (stays_user_ && (error == 0 || error == EOWNERDEAD)) --mutex_->__data.__nusers;
-    return error;
-  }
-
-  static void on_cancel(void* self) {
-    auto& wait = *static_cast<posix_wait*>(self);
-    pthread_setcanceltype(wait.cancel_type_, nullptr);
-    wait.waiting_.abandon();
-    wait.relock();
-  }
+struct real_libc {
+  static int lock(pthread_mutex_t* mutex) { return glibc_lock(mutex); }
+  static int unlock(pthread_mutex_t* mutex) { return glibc_unlock(mutex); }
 
   // Cancellation may strike only around the system call, where the wait's state is at rest.
-  [[gnu::noinline]] void sleep_cancellably(const futex_word& word, std::uint32_t expected,
-                                           const deadline& until) {
+  [[gnu::noinline]] static sleep_end sleep(const futex_word& word, std::uint32_t expected,
+                                           const deadline& until, posix_wait<real_libc>& wait) {
+    struct sleeper {
+      posix_wait<real_libc>& wait;
+      int cancel_type = PTHREAD_CANCEL_DEFERRED;
+    } self{wait};
+    const auto on_cancel = [](void* cancelled) {
+      pthread_setcanceltype(static_cast<sleeper*>(cancelled)->cancel_type, nullptr);
+      static_cast<sleeper*>(cancelled)->wait.cancel();
+    };
+    sleep_end end = sleep_end::disturbed;
     _pthread_cleanup_buffer cleanup{};
-    _pthread_cleanup_push(&cleanup, on_cancel, this);
-    call_cancellably(cancel_type_, [&] { futex_wait(word, expected, until.time, until.clock); });
+    _pthread_cleanup_push(&cleanup, on_cancel, &self);
+    call_cancellably(self.cancel_type,
+                     [&] { end = futex_wait(word, expected, until.time, until.clock); });
     _pthread_cleanup_pop(&cleanup, 0);
+    return end;
   }
-
-  pthread_mutex_t* const mutex_;
-  const bool mutex_is_ours_;
-  bool stays_user_ = false;
-  int cancel_type_ = PTHREAD_CANCEL_DEFERRED;
-  condition_wait waiting_;
 };
 
 int wait(pthread_cond_t* condition, pthread_mutex_t* mutex, deadline until) {
   if (posix_mutex(mutex).is_ours() && !posix_mutex(mutex).caller_may_unlock()) return EPERM;
   pthread_testcancel();  // A waiter that only ever spins must be cancellable too.
-  return posix_wait(posix_condition(condition).waiters(), mutex).run(until);
+  return posix_wait<real_libc>(posix_condition(condition).waiters(), mutex).run(until);
 }
 
 int wait_until(pthread_cond_t* condition, pthread_mutex_t* mutex, const timespec& when,
@@ -126,10 +70,35 @@ int wait_until(pthread_cond_t* condition, pthread_mutex_t* mutex, const timespec
   return wait(condition, mutex, deadline::at(when, clock));
 }
 
-bool wake_when_mutex_is_free(wait_node& node) noexcept {
-  auto* mutex = static_cast<pthread_mutex_t*>(node.lock.load(std::memory_order_relaxed));
-  return mutex != nullptr && node.has_sleeping_thread() && posix_mutex(mutex).is_held_by_caller() &&
-         wake_at_release(node, posix_mutex(mutex).word());
+// These four are apart, so that the fast paths need no stack frame.
+
+[[gnu::noinline]] int init_any_condition(pthread_cond_t* condition,
+                                         const pthread_condattr_t* attributes) {
+  if (!libc_matches() || !posix_condition::initialize(condition, attributes)) {
+    return next_cond_init(condition, attributes);
+  }
+  record_init(condition, pthread_type::none);
+  return 0;
+}
+
+[[gnu::noinline]] int destroy_any_condition(pthread_cond_t* condition) {
+  if (!posix_condition(condition).is_ours()) return next_cond_destroy(condition);
+  posix_condition(condition).waiters().drain();
+  return 0;
+}
+
+[[gnu::noinline]] int signal_any_condition(pthread_cond_t* condition) {
+  const posix_condition any(condition);
+  if (!any.is_ours()) return next_signal(condition);
+  if (any.has_waiters()) any.waiters().notify_one(wake_when_mutex_is_free);
+  return 0;
+}
+
+[[gnu::noinline]] int broadcast_any_condition(pthread_cond_t* condition) {
+  const posix_condition any(condition);
+  if (!any.is_ours()) return next_broadcast(condition);
+  if (any.has_waiters()) any.waiters().notify_all(wake_when_mutex_is_free);
+  return 0;
 }
 
 }  // namespace
@@ -138,30 +107,25 @@ bool wake_when_mutex_is_free(wait_node& node) noexcept {
 using namespace spinpark::detail;
 
 int spinpark_pthread_cond_init(pthread_cond_t* condition, const pthread_condattr_t* attributes) {
-  if (!posix_condition::initialize(condition, attributes))
-    return next_cond_init(condition, attributes);
+  if (!libc_has_matched() || !posix_condition::initialize(condition, attributes)) [[unlikely]] {
+    return init_any_condition(condition, attributes);
+  }
   record_init(condition, pthread_type::none);
   return 0;
 }
 
 int spinpark_pthread_cond_destroy(pthread_cond_t* condition) {
-  if (!posix_condition(condition).is_ours()) return next_cond_destroy(condition);
-  posix_condition(condition).waiters().drain();
+  if (!posix_condition(condition).is_known_idle()) return destroy_any_condition(condition);
+  record_new_life(condition);
   return 0;
 }
 
 int spinpark_pthread_cond_signal(pthread_cond_t* condition) {
-  if (!posix_condition(condition).is_ours()) return next_signal(condition);
-  const posix_condition ours(condition);
-  if (ours.has_waiters()) ours.waiters().notify_one(wake_when_mutex_is_free);
-  return 0;
+  return posix_condition(condition).is_known_empty() ? 0 : signal_any_condition(condition);
 }
 
 int spinpark_pthread_cond_broadcast(pthread_cond_t* condition) {
-  if (!posix_condition(condition).is_ours()) return next_broadcast(condition);
-  const posix_condition ours(condition);
-  if (ours.has_waiters()) ours.waiters().notify_all(wake_when_mutex_is_free);
-  return 0;
+  return posix_condition(condition).is_known_empty() ? 0 : broadcast_any_condition(condition);
 }
 
 int spinpark_pthread_cond_wait(pthread_cond_t* condition, pthread_mutex_t* mutex) {

@@ -27,7 +27,7 @@ constinit spin_call next_spin_unlock{"pthread_spin_unlock"};
 
 constexpr nanoseconds first_pause = 200;
 constexpr nanoseconds longest_pause = 4 * microsecond;
-constexpr nanoseconds end_of_spinning = lock_spin_budget::longest;
+constexpr nanoseconds end_of_spinning = 16 * microsecond;
 constexpr nanoseconds end_of_yielding = 200 * microsecond;
 // A nap is a fraction of the wait so far, which bounds what oversleeping adds to it.
 constexpr int nap_fraction = 8;
@@ -44,7 +44,8 @@ bool take(atomic<int>& lock) noexcept {
 
 [[gnu::noinline]] int spin_lock_contended(atomic<int>& lock) noexcept {
   count(event::contended);
-  const bool spins = may_spin();
+  caller_priority priority;
+  const bool spins = may_spin() && priority.seems_ordinary();
   traced_wait trace({&lock, nullptr, lock_kind::spin_lock}, /*is_timed=*/false);
   nanoseconds& time = trace.latest;
   const nanoseconds start = time;
@@ -55,7 +56,8 @@ bool take(atomic<int>& lock) noexcept {
     if (spins && waited < end_of_spinning) {
       time = pause_for(time, pause);
       pause = std::min(2 * pause, longest_pause);
-    } else if (spins && waited < end_of_yielding && process_yields.pays(time)) {
+    } else if (spins && waited < end_of_yielding && priority.level() == 0 &&
+               process_yields.pays(time)) {
       time = timed_yield(time);
     } else {
       count(event::parked);

@@ -29,12 +29,9 @@ bool is_empty(const sem_t* semaphore) noexcept { return word_of(semaphore, 0) ==
 bool is_process_shared(const sem_t* semaphore) noexcept { return word_of(semaphore, 2) != 0; }
 
 // By thread, because a semaphore may be freed as the wait ends, and many serve only one wait.
-// Threads that share a budget only blur each other's history.
 condition_spin_budget& budget_of_this_thread() noexcept {
-  constexpr int index_bits = 8;
-  constexpr std::uint64_t golden_ratio = 0x9e3779b97f4a7c15;
-  static constinit std::array<condition_spin_budget, 1U << index_bits> budgets;
-  return budgets[(thread_pointer() >> 12) * golden_ratio >> (64 - index_bits)];
+  static constinit std::array<condition_spin_budget, thread_hint_count> budgets;
+  return budgets[thread_hint_index()];
 }
 
 // Cancellation unwinds through `wait`.
@@ -45,11 +42,13 @@ template <class Wait>
   }
   condition_spin_budget& budget = budget_of_this_thread();
   const nanoseconds start = now();
-  if (budget.pays()) {
-    spin_for_event(start, /*has_company=*/false,
+  caller_priority priority;
+  if (budget.pays() && priority.seems_ordinary()) {
+    spin_for_event(start, /*has_company=*/false, priority,
                    [&] { return !is_empty(semaphore) || until.has_passed(); });
   }
   const bool spin_sufficed = !is_empty(semaphore);
+  if (!spin_sufficed) priority.level();  // For the next wait's seems_ordinary().
   const int result = wait();
   budget.record(result == 0 &&
                 (spin_sufficed || condition_spin_budget::is_short(now() - start, 1)));

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <string_view>
 
+#include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/process.hpp>
 
 #include "environment.hpp"
@@ -31,6 +32,10 @@ void learn_from_libc() noexcept {
   // The check of a mutex's fields compares this with the owner that glibc records.
   settings.thread_id_offset.store(find_thread_field("_thread_db_pthread_tid"));
   settings.cancellation_offset.store(find_thread_field("_thread_db_pthread_cancelhandling"));
+  if (is_confined.load()) {
+    recorded_priority_offset.store(
+        find_thread_field("_thread_db_pthread_schedparam_sched_priority"));
+  }
 }
 
 // Empty if there is none. A rival comes first, since it would see the check's calls.

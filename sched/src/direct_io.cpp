@@ -10,7 +10,7 @@
 #include <memory>
 #include <mutex>
 
-#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/mutex/brief_lock.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail::fibers {
 namespace {

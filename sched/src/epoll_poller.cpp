@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/mutex/brief_lock.hpp>
 
 #include "circle.hpp"
 #include "doorbell.hpp"

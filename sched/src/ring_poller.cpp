@@ -16,7 +16,7 @@
 #include <span>
 #include <utility>
 
-#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/mutex/brief_lock.hpp>
 
 #include "doorbell.hpp"
 #include "poller.hpp"

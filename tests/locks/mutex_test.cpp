@@ -174,7 +174,9 @@ TEST_CASE("neighbours that time out together leave the queue empty") {
   CHECK(test::nodes_in_use() == 0);
 }
 
-TEST_CASE("on a machine with many CPUs, spinners take and give back their places") {
+TEST_CASE(
+    "on a machine with many CPUs, waiters that are woken early or spin in the queue leave it "
+    "clean") {
   const int cpus = spinpark::detail::usable_cpus.exchange(64);
   spinpark::mutex mutex;
   int total = 0;
@@ -185,17 +187,8 @@ TEST_CASE("on a machine with many CPUs, spinners take and give back their places
     }
   });
   CHECK(total == 16 * 20'000);
-
-  spinpark::detail::wait_queue queue;
-  {
-    spinpark::detail::spinner_place first(queue);
-    spinpark::detail::spinner_place second(queue);
-    CHECK((first.take() && second.take()));
-    CHECK_FALSE(spinpark::detail::spinner_place(queue).take());
-  }
-  CHECK(queue.flags == 0);
-  CHECK_FALSE(spinpark::detail::access::core(mutex).queue().has_flag(
-      spinpark::detail::queue_flag::spinners));
+  CHECK(test::holds_no_pointer(mutex));
+  CHECK(test::nodes_in_use() == 0);
   spinpark::detail::usable_cpus = cpus;
 }
 
@@ -291,7 +284,7 @@ TEST_CASE(
     std::deque<wait_node> nodes(2);
     for (wait_node& node : nodes) {
       node.home = &queue;
-      queue.append(node);
+      append(queue, node);
     }
     stall_patrol patrol(queue, 0);
     for (int look = 0; look < 2; ++look) {
@@ -319,12 +312,12 @@ TEST_CASE("a newcomer dozes only behind two lookouts, each of which rouses the l
   std::deque<wait_node> nodes(1);
   std::deque<patrol_relay> relays;
   std::vector<patrol_relay*> lookouts;
-  queue.append(nodes.front());
+  append(queue, nodes.front());
   const auto join = [&] {
     wait_node& ahead = nodes.back();
     wait_node& own = nodes.emplace_back();
     own.home = &queue;
-    queue.append(own);
+    append(queue, own);
     patrol_relay& relay = relays.emplace_back(queue, own, ahead, /*patrols=*/true);
     const bool is_lookout = (own.state & node_bit::lookout) != 0;
     CHECK(relay.is_covered() == (!is_lookout && lookouts.size() >= 2));

@@ -113,23 +113,6 @@ TEST_CASE("the pool gives each node to one taker, grows in proportion, and reuse
   CHECK(pool.capacity() == capacity);
 }
 
-TEST_CASE("a lock's spin budget shrinks with failure, probes, and recovers") {
-  lock_spin_budget budget;
-  CHECK(budget.allowance() == lock_spin_budget::longest);
-  for (int miss = 0; miss < 20; ++miss) budget.record_failure();
-  nanoseconds spent = 0;
-  int probes = 0;
-  for (int miss = 0; miss < 1000; ++miss) {
-    spent += budget.allowance();
-    probes += budget.allowance() == lock_spin_budget::longest ? 1 : 0;
-    budget.record_failure();
-  }
-  CHECK(probes > 0);
-  CHECK(spent / 1000 < lock_spin_budget::longest / 16);
-  budget.record_success(3 * microsecond);
-  CHECK(budget.allowance() >= 6 * microsecond);
-}
-
 TEST_CASE("a condition's spin budget follows how long its waits are") {
   condition_spin_budget budget;
   for (int wait = 0; wait < 10; ++wait) budget.record(false);
@@ -146,15 +129,4 @@ TEST_CASE("a new condition goes by the first waits of those before it") {
     CHECK(condition_spin_budget().pays() == were_short);
     CHECK(old.pays());
   }
-}
-
-TEST_CASE("naps rest after one in vain, unless others have paid for it") {
-  constexpr nanoseconds nap = 100 * microsecond;
-  nap_budget budget;
-  for (int paid = 0; paid < 4; ++paid) budget.record(true, 0, nap);
-  budget.record(false, second, second + nap);
-  CHECK(budget.pays(second + nap));
-  budget.record(false, second, second + nap);
-  CHECK_FALSE(budget.pays(second + 30 * nap));
-  CHECK(budget.pays(second + 40 * nap));
 }

@@ -35,8 +35,9 @@ set(guest_paths
   LIBRARY_FOLDER="$<TARGET_FILE_DIR:forwarder>")
 
 add_executable(preload_test
-  bypass_test.cpp cancellation_test.cpp condition_test.cpp interface_test.cpp lifetime_test.cpp mutex_test.cpp
-  process_test.cpp queue_test.cpp rwlock_test.cpp semaphore_test.cpp)
+  bypass_test.cpp cancellation_test.cpp condition_test.cpp interface_test.cpp interrupted_test.cpp
+  lifetime_test.cpp mutex_test.cpp process_test.cpp queue_test.cpp real_time_test.cpp rwlock_test.cpp
+  semaphore_test.cpp)
 spinpark_compile_as_one(preload_test)
 target_compile_options(preload_test PRIVATE ${quick_to_compile})
 target_link_libraries(preload_test PRIVATE test_support ${CMAKE_DL_LIBS})

@@ -128,7 +128,7 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
   // Lets go of the lock, and returns whether it has it again.
   [[gnu::noinline]] bool wait_once(watcher waiting_for, const detail::wait_limit& limit) noexcept {
     wake_first_ready();
-    detail::condition_wait waiting(watchers_, &waiting_for);
+    detail::condition_wait waiting(watchers_, &waiting_for, detail::listing::required);
     core_.unlock();
     const bool woken = waiting.await(limit);
     if (core_.lock_within(order, limit, waiting.owed_wake())) return true;

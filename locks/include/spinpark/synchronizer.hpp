@@ -170,10 +170,11 @@ class synchronizer {
   [[nodiscard]] std::vector<waiter_id> exclusive_waiters() const { return queued(hold::exclusive); }
   [[nodiscard]] std::vector<waiter_id> shared_waiters() const { return queued(hold::shared); }
 
+  // The oldest of those with the highest real-time priority.
   [[nodiscard]] std::optional<waiter_id> first_waiter() const noexcept {
-    std::optional<waiter_id> first;
-    for_each_waiter([&](waiter_id id, hold /*mode*/) { first = id; });
-    return first;
+    const detail::wait_node* first = detail::next_in_line(queue_);
+    if (first == nullptr) return std::nullopt;
+    return waiter_id(first->waiter_id.load(std::memory_order_relaxed));
   }
 
   [[nodiscard]] bool is_queued(waiter_id wanted) const noexcept {
@@ -182,7 +183,7 @@ class synchronizer {
     return found;
   }
 
-  // Whether someone else has waited longer than the caller. A rule may ask this.
+  // Whether someone else is ahead of the caller. A rule may ask this.
   [[nodiscard]] bool has_queued_predecessors() const noexcept {
     const std::optional<waiter_id> first = first_waiter();
     return first && *first != waiter_id::current();
@@ -274,7 +275,7 @@ class synchronizer {
   // Newest first.
   template <class Visit>
   void for_each_waiter(Visit visit) const {
-    queue_.walk(queue_.tail.load(), [&](const detail::wait_node& node) {
+    detail::walk(queue_, queue_.tail.load(), [&](const detail::wait_node& node) {
       const bool is_shared = (node.state.load() & detail::node_bit::shared) != 0;
       visit(waiter_id(node.waiter_id.load(std::memory_order_relaxed)),
             is_shared ? hold::shared : hold::exclusive);

@@ -133,28 +133,6 @@ SCENARIO(timeout_swallows_no_signal) {
   });
 }
 
-// As the preload's cleanup handler does when a waiter is cancelled in its sleep.
-SCENARIO(cancellation_swallows_no_signal) {
-  leave_while_signalled([](tokens& shared, guard& held) {
-    struct cancelled {};
-    engine::mutex_core& core = engine::access::core(*held.mutex());
-    engine::condition_wait waiting(shared.list(), &core);
-    core.unlock();
-    bool woken = true;
-    try {
-      waiting.await({}, [](const engine::futex_word& word, std::uint32_t expected, auto /*end*/) {
-        engine::futex_wait(word, expected, now() + millisecond);
-        throw cancelled{};
-      });
-    } catch (const cancelled&) {
-      woken = false;
-    }
-    if (!woken) waiting.abandon();
-    core.relock(fairness::bounded, waiting.owed_wake());
-    return woken;
-  });
-}
-
 SCENARIO(stop_request_ends_a_wait, 4) {
   const process world;
   engine::condition_list list;

@@ -32,11 +32,9 @@ class core_mutex {
     set_age(core, start);
   }
 
-  // An idle lock holds no pointer, no request and no count of spinners.
+  // An idle lock holds no pointer and no reservation.
   ~core_mutex() {
-    using namespace engine::queue_flag;
-    check(core.queue().is_empty() &&
-              (core.queue().flags.load() & ~(care_requested | care_promised)) == 0 && try_lock(),
+    check(core.queue().is_empty() && core.queue().admits_newcomer(order_) && try_lock(),
           "the idle mutex is not as new");
     unlock();
   }

@@ -155,7 +155,9 @@ class process {
                    engine::node_pool& nodes = engine::process_nodes) {
     nodes_ = &nodes;
     engine::spinning_allowed = spinning == spins::yes;
-    engine::usable_cpus = 64;  // So that spinners are counted.
+    engine::usable_cpus = 64;  // So that waiters are woken early, and spin in the queue.
+    engine::priority_of_thread = {};
+    engine::is_confined = engine::sandbox_is_strict = false;
     engine::nodes_in_a_crowd = std::numeric_limits<std::size_t>::max();
     // Or no new condition would spin.
     if (spinning == spins::yes) engine::condition_spin_budget().record(/*wait_was_short=*/true);
@@ -166,6 +168,9 @@ class process {
     engine::handle_of_thread = [](int thread) { return handles_[static_cast<size_t>(thread)]; };
     watch_mapped_memory(check_recycling);
   }
+
+  // As under SPINPARK_POLICY=park.
+  static void confine() { engine::is_confined = engine::sandbox_is_strict = true; }
 
   ~process() {
     const auto has_node_in_use = [] {

@@ -127,7 +127,7 @@ bool print_belongings() {
 
 // Confines the calling thread to the promised system calls, with `on_mmap` as the fate of mmap.
 bool enter_sandbox(unsigned on_mmap) {
-  std::array<sock_filter, 16> rules{};  // Not on the heap: freeing may take system calls.
+  std::array<sock_filter, 20> rules{};  // Not on the heap: freeing may take system calls.
   unsigned short size = 0;
   rules.at(size++) = BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, nr));
   const auto add_rule = [&](int call, unsigned action) {
@@ -135,8 +135,8 @@ bool enter_sandbox(unsigned on_mmap) {
     rules.at(size++) = BPF_STMT(BPF_RET | BPF_K, action);
   };
   // The last is for the handler that notes a forbidden call.
-  for (const int call : {SYS_futex, SYS_gettid, SYS_sched_yield, SYS_clock_gettime,
-                         SYS_gettimeofday, SYS_rt_sigreturn}) {
+  for (const int call : {SYS_futex, SYS_gettid, SYS_sched_yield, SYS_sched_getscheduler,
+                         SYS_clock_gettime, SYS_gettimeofday, SYS_rt_sigreturn}) {
     add_rule(call, SECCOMP_RET_ALLOW);
   }
   add_rule(SYS_mmap, on_mmap);

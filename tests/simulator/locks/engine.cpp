@@ -2,7 +2,6 @@
 // engine.
 #include <cstdio>
 
-#include <spinpark/detail/condition/wait.hpp>
 #include <spinpark/mutex.hpp>
 
 #include "locks.hpp"
@@ -17,6 +16,7 @@
 #include "posix_condition.hpp"
 #include "posix_mutex.hpp"
 #include "posix_rwlock.hpp"
+#include "posix_wait.hpp"
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
@@ -61,18 +61,20 @@ posix_condition condition_at(void* condition) {
   return posix_condition(static_cast<pthread_cond_t*>(condition));
 }
 
-void wait_on_condition(void* condition, void* mutex) {
-  if (!condition_at(condition).is_ours() || !mutex_at(mutex).is_ours()) std::abort();
-  condition_wait waiting(condition_at(condition).waiters(), mutex);
-  mutex_at(mutex).unlock_for_wait();
-  waiting.await({});
-  mutex_at(mutex).lock_after_wait(waiting.owed_wake());
-}
+struct simulated_libc {
+  [[noreturn]] static int lock(pthread_mutex_t* /*mutex*/) { std::abort(); }
+  [[noreturn]] static int unlock(pthread_mutex_t* /*mutex*/) { std::abort(); }
+  static sleep_end sleep(const futex_word& word, std::uint32_t expected, deadline until,
+                         posix_wait<simulated_libc>& /*wait*/) {
+    return futex_wait(word, expected, until.time, until.clock);
+  }
+};
 
-bool wake_when_mutex_is_free(wait_node& node) noexcept {
-  void* mutex = node.lock.load(std::memory_order_relaxed);
-  return mutex != nullptr && node.has_sleeping_thread() && mutex_at(mutex).is_held_by_caller() &&
-         wake_at_release(node, mutex_at(mutex).word());
+void wait_on_condition(void* condition, void* mutex) {
+  if (!condition_at(condition).is_ours()) std::abort();
+  posix_wait<simulated_libc>(condition_at(condition).waiters(),
+                             static_cast<pthread_mutex_t*>(mutex))
+      .run({});
 }
 
 void signal_condition(void* condition) {

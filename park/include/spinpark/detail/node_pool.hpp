@@ -1,4 +1,6 @@
-// Where wait nodes come from: slabs of doubling size, mapped on demand and never unmapped.
+// Where wait nodes come from: slabs of doubling size, mapped on demand and never unmapped. The
+// preload's first slabs are in its own data. A linked library's cannot be, since it may be unloaded
+// while another still holds a stale pointer.
 //
 // A node is free when its `home` is null. There is no free list, so there is no ABA problem, no
 // lock to hold across fork, and no per-thread cache to drain at thread exit. A node may be recycled
@@ -16,12 +18,20 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 
 class node_pool {
  public:
+  static constexpr std::size_t first_slab_size = 64;
+  using three_slabs = std::array<wait_node, 7 * first_slab_size>;
+
+  constexpr node_pool() noexcept = default;
+  constexpr explicit node_pool(three_slabs& nodes) noexcept
+      : slabs_{{nodes.data(), &nodes[slab_size(0)], &nodes[slab_size(0) + slab_size(1)]}} {}
+
   // Null when memory is exhausted: the caller must then wait without a node.
   wait_node* take(const void* home, std::uintptr_t waiter_id, std::uint32_t state = 0) noexcept {
     wait_node* node = find_free(home, waiter_id);
     if (node != nullptr) {
       node->waiter_id.store(waiter_id, std::memory_order_relaxed);
-      node->state.store(state, std::memory_order_relaxed);
+      // Release: whoever meets this through a stale pointer sees that the last use has ended.
+      node->state.store(state, std::memory_order_release);
     }
     return node;
   }
@@ -49,7 +59,6 @@ class node_pool {
   }
 
  private:
-  static constexpr std::size_t first_slab_size = 64;
   static constexpr std::size_t probes_per_slab = 32;
   static constexpr std::size_t slab_limit = 22;
 
@@ -92,7 +101,7 @@ class node_pool {
   }
 
   bool grow(std::size_t slab) noexcept {
-    if (slab == slab_limit) return false;
+    if (slab == slab_limit || is_confined.load(std::memory_order_relaxed)) return false;
     auto* nodes = static_cast<wait_node*>(map_memory(slab_size(slab) * sizeof(wait_node)));
     if (nodes == nullptr) return false;
     // The loser of a race keeps its mapping, since munmap is not ours to call. It is never touched,
@@ -106,6 +115,11 @@ class node_pool {
   std::array<atomic<wait_node*>, slab_limit> slabs_{};
 };
 
+#if defined(SPINPARK_DETAIL_PRELOAD)
+inline constinit node_pool::three_slabs first_nodes{};
+inline constinit node_pool process_nodes{first_nodes};
+#else
 inline constinit node_pool process_nodes;
+#endif
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <pthread.h>
+#include <sched.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <atomic>
@@ -68,6 +69,19 @@ inline void pause_cpu() noexcept {
 }
 
 inline void yield_cpu() noexcept { system_call(SYS_sched_yield); }
+
+// The kernel's order of the running thread: 0 if it is ordinary, 1 to 99 under SCHED_FIFO or
+// SCHED_RR, and 100 under SCHED_DEADLINE. If a sandbox refuses the question, it is ordinary.
+inline int scheduling_priority() noexcept {
+  constexpr long deadline_policy = 6;
+  const long policy = system_call(SYS_sched_getscheduler) & ~long{SCHED_RESET_ON_FORK};
+  if (policy == deadline_policy) return 100;
+  int priority = 0;
+  if (policy == SCHED_FIFO || policy == SCHED_RR) {
+    system_call(SYS_sched_getparam, 0, argument(&priority));
+  }
+  return priority;
+}
 
 // Distinct for each live thread. Volatile, because a fiber may be on another thread the next time.
 inline std::uintptr_t thread_pointer() noexcept {

@@ -7,15 +7,13 @@
 #include <cstddef>
 #include <limits>
 
+#include <spinpark/detail/confinement.hpp>
 #include <spinpark/detail/cpu_allowance.hpp>
 #include <spinpark/detail/node_pool.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline std::atomic<bool> spinning_allowed{false};
-// Whether only the system calls and futex operations of glibc's own locks may be made. The preload
-// sets it under SPINPARK_POLICY=park, before any lock call gets as far as the engine.
-inline std::atomic<bool> is_confined{false};
 // By the affinity alone, and with the cgroup's quota.
 inline std::atomic<int> allowed_cpus{1};
 inline std::atomic<int> usable_cpus{1};

@@ -1,4 +1,4 @@
-// How long a waiter spins before it sleeps, learned for each lock and each condition.
+// How long a waiter spins before it sleeps, learned for each condition.
 // These are hints: racing updates may be lost, and zeroed memory means "spin in full".
 #pragma once
 
@@ -7,67 +7,10 @@
 #include <cstdint>
 
 #include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/process.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
-
-// Two things are learned, in one byte.
-//
-// The allowance halves with every second spin in vain. Once at its least, a full spin is tried now
-// and then, since a short spin could never learn that a longer one would pay again.
-//
-// The heat counts the spinners in a row who saw the lock re-taken faster than it could move between
-// cores. It takes two, because with one busy thread and one visitor only the visitor sees that.
-class lock_spin_budget {
- public:
-  static constexpr nanoseconds longest = 16 * microsecond;
-  static constexpr int hot = 2;
-
-  [[nodiscard]] nanoseconds allowance() const noexcept {
-    const int before = misses();
-    return before == misses_before_probe ? longest : allowance_after(before);
-  }
-
-  [[nodiscard]] bool has_failed() const noexcept { return misses() > most_halvings; }
-
-  void record_success(nanoseconds spent) noexcept {
-    int fewer = std::max(std::min(misses(), 2 * most_halvings) - 1, 0);
-    while (fewer > 0 && allowance_after(fewer) < 2 * spent) --fewer;
-    set(fewer, heat());
-  }
-
-  void record_failure() noexcept {
-    const int before = misses();
-    set(before == misses_before_probe ? 2 * most_halvings : before + 1, heat());
-  }
-
-  [[nodiscard]] int heat() const noexcept { return learned_.load(std::memory_order_relaxed) >> 6; }
-  void record_heat(bool is_busy) noexcept {
-    set(misses(), is_busy ? std::min(heat() + 1, hot) : 0);
-  }
-
- private:
-  static constexpr int most_halvings = 7;
-  static constexpr int misses_before_probe = 63;
-
-  static nanoseconds allowance_after(int misses) noexcept {
-    return longest >> std::min(misses / 2, most_halvings);
-  }
-
-  [[nodiscard]] int misses() const noexcept {
-    return learned_.load(std::memory_order_relaxed) & 63;
-  }
-
-  // The usual case writes nothing to the lock's cache line.
-  void set(int new_misses, int new_heat) noexcept {
-    const auto learned = static_cast<std::uint8_t>(new_heat << 6 | new_misses);
-    if (learned != learned_.load(std::memory_order_relaxed)) {
-      learned_.store(learned, std::memory_order_relaxed);
-    }
-  }
-
-  atomic<std::uint8_t> learned_{0};
-};
 
 // All or nothing: a spin shorter than a wake-up cannot bring two threads that wake each other back
 // to spinning. The signaller sees how long each wait took, slept or not, so no probing is needed.
@@ -155,27 +98,6 @@ inline nanoseconds timed_yield(nanoseconds before) noexcept {
   return after;
 }
 
-// A waiter's nap spares a busy mutex its wakes, but leaves one idle that its holders have done
-// with. Every run of naps ends so, and a few that paid make up for it.
-class nap_budget {
- public:
-  [[nodiscard]] bool pays(nanoseconds time) const noexcept { return naps_.pays(time); }
-
-  void record(bool paid, nanoseconds before, nanoseconds after) noexcept {
-    constexpr int most_credit = 16;
-    constexpr int cost_of_a_loss = 4;
-    const int credit = credit_.load(std::memory_order_relaxed) + (paid ? 1 : -cost_of_a_loss);
-    credit_.store(std::clamp(credit, 0, most_credit), std::memory_order_relaxed);
-    if (credit < 0) naps_.record_loss(before, after);
-  }
-
- private:
-  gamble naps_;
-  atomic<int> credit_{0};
-};
-
-inline constinit nap_budget process_naps;
-
 // Spins for at least `span` from `start`, touching no shared memory. Returns the time afterwards.
 inline nanoseconds pause_for(nanoseconds start, nanoseconds span) noexcept {
   nanoseconds time = 0;
@@ -193,7 +115,8 @@ inline bool one_in(int count, nanoseconds time) noexcept { return time / 64 % co
 // that it waits for is probably running on another core. Otherwise it yields, and is charged only
 // for the yield itself, not for the work that others did meanwhile.
 template <class IsOver>
-void spin_for_event(nanoseconds start, bool has_company, IsOver is_over) noexcept {
+void spin_for_event(nanoseconds start, bool has_company, caller_priority& priority,
+                    IsOver is_over) noexcept {
   constexpr nanoseconds pause_before_yielding = 4 * microsecond;
   // Looking more often would take the cache line from the waker halfway through its work.
   constexpr nanoseconds between_looks = 200;
@@ -206,7 +129,8 @@ void spin_for_event(nanoseconds start, bool has_company, IsOver is_over) noexcep
     const nanoseconds before = time;
     if (!has_company && spent < pause_before_yielding) {
       time = pause_for(before, between_looks);
-    } else if (process_yields.pays(before) && (has_company || !one_in(waits_per_sleep, start))) {
+    } else if (process_yields.pays(before) && (has_company || !one_in(waits_per_sleep, start)) &&
+               priority.level() == 0) {
       time = timed_yield(before);
     } else {
       return;

@@ -7,6 +7,7 @@
 
 #include <cstdint>
 
+#include <spinpark/detail/confinement.hpp>
 #include <spinpark/detail/platform.hpp>
 #include <spinpark/detail/waiter.hpp>
 
@@ -17,7 +18,6 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 namespace node_bit {
 
 // In a lock's queue.
-inline constexpr std::uint32_t gone = 1U << 0;      // Owner: it has left; the successor recycles.
 inline constexpr std::uint32_t detached = 1U << 3;  // Successor: it has left; the owner recycles.
 inline constexpr std::uint32_t bereft = 1U << 4;    // Anyone: this may be the tail again.
 inline constexpr std::uint32_t stalled = 1U << 5;   // Anyone: the successor should stop waiting.
@@ -26,7 +26,7 @@ inline constexpr std::uint32_t shared = 1U << 7;    // Owner: it waits in shared
 inline constexpr std::uint32_t lookout = 1U << 15;  // Owner: it will soon rouse the last waiter.
 inline constexpr std::uint32_t crowded = 1U << 16;  // Successor: see wait_node::table_for().
 
-// In a condition's list. `chosen` and `leaving` exclude each other.
+// In a condition's list. `chosen` is not set after `leaving` or `recalled`.
 inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
 inline constexpr std::uint32_t signalled = 1U << 9;  // Signaller: it is done with the node.
 inline constexpr std::uint32_t leaving = 1U << 10;   // Owner: it will unlink itself.
@@ -34,8 +34,14 @@ inline constexpr std::uint32_t standby = 1U << 11;   // Anyone: `covers` may not
 inline constexpr std::uint32_t recalled = 1U << 12;  // Anyone: wake as if signalled.
 
 // In either.
+inline constexpr std::uint32_t gone = 1U << 0;  // Owner: it has left; whoever unlinks it recycles.
 inline constexpr std::uint32_t moved = 1U << 13;   // Waker: the watcher may sleep on the mutex.
 inline constexpr std::uint32_t orphan = 1U << 14;  // Fork child: the owner stayed in the parent.
+inline constexpr int priority_shift = 24;  // Owner: the top byte is its scheduling_priority().
+
+constexpr std::uint32_t priority(int level) noexcept {
+  return static_cast<std::uint32_t>(level) << priority_shift;
+}
 
 }  // namespace node_bit
 
@@ -59,7 +65,8 @@ struct alignas(64) wait_node {
   atomic<std::uint32_t> covered_pulse{0};
   atomic<std::uint32_t> start_microseconds{0};  // Wraps; only differences are used.
 
-  // In a queue, patrol_relay has the use of three of those.
+  // In a queue they are hints. The successor, for waking it early, and three for patrol_relay.
+  atomic<void*>& successor() noexcept { return lock; }
   atomic<wait_node*>& newer_lookout() noexcept { return next; }
   atomic<wait_node*>& older_lookout() noexcept { return covers; }
   atomic<std::uint32_t>& arrival() noexcept { return start_microseconds; }
@@ -67,6 +74,10 @@ struct alignas(64) wait_node {
   // One thread at a time calls this, so it needs no read-modify-write.
   void beat() noexcept {
     pulse.store(pulse.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
+  }
+
+  [[nodiscard]] int priority() const noexcept {
+    return static_cast<int>(state.load(std::memory_order_relaxed) >> node_bit::priority_shift);
   }
 
   // False for an orphan, whose `lock` may have been freed.
@@ -100,6 +111,7 @@ struct alignas(64) wait_node {
   // moved. The caller must keep the node from being recycled meanwhile, or the sleeper could be
   // another lock's. The bits change first, so a thread on its way to sleep looks again.
   bool move_watcher_to(const futex_word& word) noexcept {
+    if (is_confined.load(std::memory_order_relaxed)) return false;
     std::uint32_t seen = state.load();
     std::uint32_t marked = 0;
     do {

@@ -17,7 +17,7 @@
 #include <optional>
 
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/mutex/claim.hpp>
 #include <spinpark/detail/queue/acquire.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
 

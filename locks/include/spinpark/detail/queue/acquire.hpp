@@ -1,12 +1,16 @@
-// The slow path of every lock: spin, queue, and when first in the queue, contend for the word.
+// The slow path of every lock: the protocol that loses no wake-up. wait_policy.hpp has the choices
+// that are only about speed.
 //
-// 1. A newcomer spins briefly, unless the order of the lock or its spin budget says not to. On a
-//    mutex whose next release would wake nobody, it then sleeps on the word, once.
-// 2. It joins the queue, and sleeps on its predecessor's node until that one leaves.
+// 1. A newcomer spins, unless the order is strict. On a mutex it may then sleep on the word, once.
+// 2. It joins the queue, and waits on its predecessor's node until that one leaves. A real-time
+//    waiter does not wait for one of lower priority.
 // 3. Now first, it tries the word, spins, sets a sleep bit and sleeps on the word. If newcomers
-//    keep beating it, it reserves the next turn. Until then it naps, if the lock is brisk.
+//    keep beating it, it reserves the next turn.
 // 4. It leaves, with or without the lock, which makes its successor first. So shared acquires
 //    cascade, and a release needs only the word: one atomic, then a wake on its address.
+//
+// Every sleep is on a value that holds the sleeper's own sleep bit, in a word whose next change is
+// followed by a wake; or it is a nap, which ends by itself.
 #pragma once
 
 #include <algorithm>
@@ -14,11 +18,10 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/queue/lock_spin.hpp>
 #include <spinpark/detail/queue/patrol_relay.hpp>
+#include <spinpark/detail/queue/place.hpp>
 #include <spinpark/detail/queue/stall_patrol.hpp>
-#include <spinpark/detail/queue/turnover.hpp>
-#include <spinpark/detail/queue/wait_queue.hpp>
+#include <spinpark/detail/queue/wait_policy.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/tracing/traced_wait.hpp>
 #include <spinpark/detail/wait_limit.hpp>
@@ -41,7 +44,7 @@ concept claim = requires(Claim& wanted, std::uint32_t sleep_bit, wait_node& node
   { wanted.is_shared() } -> std::same_as<bool>;
 };
 
-template <claim Claim>
+template <claim Claim, class Policy = wait_policy>
 class contention {
  public:
   contention(wait_queue& queue, Claim& wanted, fairness order, const wait_limit& limit,
@@ -50,18 +53,19 @@ class contention {
         claim_(wanted),
         limit_(limit),
         order_(order),
-        trace_(subject, limit.exists()) {}
+        trace_(subject, limit.exists()),
+        policy_(
+            {queue, priority_, trace_.latest, order, is_mutex, self_.is_fiber(), limit.exists()}) {}
 
   // Returns false if the limit was reached first.
   bool acquire() {
     count(event::contended);
-    if (order_ != fairness::fifo && spin(/*is_first=*/false)) {
+    if (order_ != fairness::fifo && !limit_.is_reached() &&
+        policy_.spin_as_newcomer([this] { return claim_.try_take(); })) {
       count(event::spun);
       return trace_.end(true);
     }
-    if constexpr (is_mutex) {
-      if (should_understudy() && understudy()) return trace_.end(true);
-    }
+    if (is_mutex && sleep_before_queueing()) return trace_.end(true);
     return finish(join_and_wait());
   }
 
@@ -71,27 +75,23 @@ class contention {
  private:
   enum class outcome { taken, gave_up, passed_over };
 
-  // How long the first waiter lets newcomers go ahead.
-  static constexpr nanoseconds patience = 500 * microsecond;
   static constexpr bool is_mutex = requires { Claim::is_mutex; };
 
-  // Understudies and naps trade a mutex's order for speed, and are about the kernel's scheduling.
-  [[nodiscard]] bool may_bend_order() const noexcept {
-    return is_mutex && order_ != fairness::fifo && !self_.is_fiber();
-  }
-
-  // With a queue and no sleep bit, the first waiter has been woken and may be waiting for a CPU.
-  // If all who came meanwhile queued behind it, the lock and their CPUs would idle until it ran.
-  [[nodiscard]] bool should_understudy() const noexcept {
-    return may_bend_order() && !queue_.is_empty() && queue_.admits_newcomer(order_) &&
-           !queue_.has_flag(queue_flag::spinners) &&
-           (claim_.word().load(std::memory_order_relaxed) & anyone_asleep) == 0;
-  }
-
-  bool understudy() {
-    sleep_on_word(stall_patrol::period);
-    if (queue_.admits_newcomer(order_)) return claim_.try_take();
-    claim_.pass_wake_on();  // Taking the lock would pay that debt too, but the turn is reserved.
+  // A confined process cannot ask for priorities, so its newcomers start in the kernel's queue,
+  // which is in their order.
+  bool sleep_before_queueing() {
+    if (order_ == fairness::fifo || self_.is_fiber() || !queue_.admits_newcomer(order_))
+      return false;
+    if (is_confined.load(std::memory_order_relaxed)) {
+      while (sleep_on_word(end_of_time) && !claim_.owes_wake() && claim_.word().load() != 0) {
+      }
+    } else if (policy_.sleeps_before_queueing() && !has_sleep_bit() && priority_.level() == 0) {
+      sleep_on_word(stall_patrol::period);
+    } else {
+      return false;
+    }
+    if (queue_.admits_newcomer(order_) && !queue_.has_real_time_waiter()) return claim_.try_take();
+    pass_wake_on();
     return false;
   }
 
@@ -109,63 +109,50 @@ class contention {
       claim_.prepare_sleep(self_.sleep_bit());
     }
     if (limit_.is_reached()) return outcome::gave_up;
-    wait_node* node =
-        process_nodes.take(&queue_, self_.id(), claim_.is_shared() ? node_bit::shared : 0);
-    if (node == nullptr) return contend_for_word(nullptr, /*spins_first=*/false);
-    queue_.append(*node);
+    wait_node* node = process_nodes.take(
+        &queue_, self_.id(),
+        node_bit::priority(priority_.level()) | (claim_.is_shared() ? node_bit::shared : 0));
+    if (node == nullptr) {  // Memory has run out. The word's own protocol is enough.
+      policy_.become_first(/*has_queued=*/false);
+      return contend_for_word(nullptr);
+    }
+    append(queue_, *node);
     return wait_in_queue(*node);
   }
 
   outcome wait_in_queue(wait_node& node) {
     queue_place place(queue_, node);
-    const bool is_first = place.advance() == nullptr;
+    if (node.priority() != 0) queue_.set_flag(queue_flag::real_time);
+    const bool has_queued = place.advance() != nullptr;
     // Those ahead may have come after our last try, and be waiting for what we will do next.
-    if (!is_first && order_ == fairness::barging && claim_.try_take()) return outcome::taken;
-    const turnover while_queued(queue_, trace_.latest);
-    if (!wait_to_be_first(place)) return outcome::gave_up;
+    if (has_queued && order_ == fairness::barging && claim_.try_take()) return outcome::taken;
+    if (has_queued && !wait_to_be_first(place)) return outcome::gave_up;
     if (place.was_moved()) claim_.note_woken(self_.sleep_bit());
-    // In a convoy every holder hands over to a sleeper, and then has to sleep itself. Nobody is
-    // ever beaten, so the successor is woken while we hold the lock, to find it taken and nap.
-    const bool is_convoy =
-        !is_first && (!spins() || queue_.spin.has_failed()) && may_nap(while_queued);
-    // A newcomer that came straight to the front has only just spun.
-    const outcome result =
-        contend_for_word(&node, !is_first || order_ == fairness::fifo, is_convoy);
-    if (result == outcome::taken && !is_convoy) claim_.defer_successor(node);
+    policy_.become_first(has_queued);
+    const outcome result = contend_for_word(&node);
+    // A moved waiter must be first when it wakes, or it would take that wake back into the queue.
+    if (result == outcome::taken && place.advance() == nullptr && policy_.defers_successor()) {
+      claim_.defer_successor(node);
+    }
     return result;
   }
 
-  // A fiber parks for less than a spin costs, and the holder may be waiting for its worker.
-  [[nodiscard]] bool spins() const noexcept { return may_spin() && !self_.is_fiber(); }
-
-  bool spin(bool is_first) {
-    if (!spins() || limit_.is_reached()) return false;
-    if (is_first) trace_.latest = now();
-    return spin_for_lock(queue_, order_, is_first, trace_.latest,
-                         [this] { return claim_.try_take(); });
-  }
-
-  // In strict order the second waiter is next for certain, so its spin is as good as the first's.
-  void spin_behind(const wait_node& ahead) noexcept {
-    if (order_ != fairness::fifo || !spins() || ahead.previous.load() != nullptr) return;
-    const nanoseconds end = now() + queue_.spin.allowance();
-    while ((ahead.state.load(std::memory_order_relaxed) & node_bit::gone) == 0 &&
-           trace_.latest < end) {
-      pause_cpu();
-      trace_.latest = now();
-    }
-  }
-
+  // Returns false if the limit was reached first.
   bool wait_to_be_first(queue_place& place) {
-    wait_node* ahead = place.advance();
+    wait_node* ahead = place.blocker();
     if (ahead == nullptr) return true;
-    spin_behind(*ahead);
     stall_patrol patrol(queue_, trace_.latest);
     patrol_relay relay(queue_, place.node(), *ahead, /*patrols=*/!self_.is_fiber());
     const auto may_doze = [&] {
       return relay.is_covered() || (patrol.may_doze() && !place.is_last());
     };
-    while ((ahead = place.advance()) != nullptr) {
+    policy_.begin_sleep();
+    for (bool is_near = is_awake(*ahead); (ahead = place.blocker()) != nullptr;) {
+      ahead->successor().store(&place.node(), std::memory_order_relaxed);
+      if (std::exchange(is_near, false)) {
+        policy_.spin_behind([&] { return (ahead->state.load(relaxed) & node_bit::gone) != 0; });
+        continue;
+      }
       limit_.announce(*ahead);
       const bool dozes = may_doze();
       std::uint32_t bits = self_.sleep_bit();
@@ -182,40 +169,107 @@ class contention {
       }
       const nanoseconds longest =
           dozes ? stall_patrol::dozing_period : patrol.time_to_next_look(trace_.latest);
-      trace_.park([&] { return ahead->sleep(state, limit_.until.within(longest, trace_.latest)); });
+      is_near = trace_.park([&] {
+        return ahead->sleep(state, limit_.until.within(longest, trace_.latest));
+      }) != sleep_end::timed_out;
       relay.end();
-      patrol.look(place.node(), trace_.latest, (claim_.word().load() & anyone_asleep) != 0);
+      patrol.look(place.node(), trace_.latest, has_sleep_bit());
     }
+    policy_.end_sleep();
     return true;
   }
 
-  // `node` is null when memory ran out. The word's own protocol is then enough.
-  outcome contend_for_word(wait_node* node, bool spins_first, bool naps = false) {
+  // A hint: whether the owner of `node` is first, or is not asleep on its predecessor's node.
+  static bool is_awake(const wait_node& node) noexcept {
+    const wait_node* watched = node.previous.load(relaxed);
+    return watched == nullptr || (watched->state.load(relaxed) & anyone_asleep) == 0;
+  }
+
+  outcome contend_for_word(wait_node* node) {
     // Runs on every way out, a throwing rule included.
     struct reservation_guard {
       wait_queue& queue;
       ~reservation_guard() { queue.end_reservation(); }
     } const guard{queue_};
 
-    const nanoseconds start = trace_.latest;
-    for (;; spins_first = true) {
+    if (const nanoseconds length = policy_.nap_length()) nap(length);
+    if (node != nullptr) wake_successors(*node, policy_.successors_to_wake());
+    for (;;) {
       if (node != nullptr) node->beat();
       queue_.front_activity.advance();
-      if (claim_.try_take()) return outcome::taken;
+      wait_node* const superior = node != nullptr ? superior_of(*node) : nullptr;
+      if (superior == nullptr && claim_.try_take()) return outcome::taken;
       if (node != nullptr && (node->state.load() & node_bit::stalled) != 0) {
         return outcome::passed_over;
       }
-      const bool is_patient = trace_.latest - start < patience;
-      if (!is_patient) reserve_turn();
-      if (spins_first && spin(/*is_first=*/true)) return outcome::taken;
-      const turnover while_asleep(queue_, trace_.latest);
-      if (naps && is_patient) {
-        nap(while_asleep);
-      } else if (!sleep_on_word(end_of_time)) {
-        return outcome::gave_up;
+      if (superior != nullptr) {
+        if (!defer_to(*superior)) return outcome::gave_up;
+        continue;
       }
-      naps = may_nap(while_asleep);
+      const bool reserves = order_ == fairness::bounded && policy_.is_out_of_patience();
+      if (reserves && queue_.admits_newcomer(order_)) {
+        count(event::handoff);
+        queue_.reserve_turn();
+      }
+      if (!limit_.is_reached() && policy_.spin_as_first([this] { return claim_.try_take(); })) {
+        return outcome::taken;
+      }
+      if (!reserves && is_mutex) queue_.end_reservation();
+      if (!reserves && policy_.naps_again()) {
+        nap(policy_.nap_length());
+      } else {
+        policy_.begin_sleep();
+        if (!sleep_on_word(end_of_time)) return outcome::gave_up;
+        policy_.end_sleep();
+      }
     }
+  }
+
+  // The links are hints, and anyone may rouse a node.
+  void wake_successors(wait_node& own, int count) const noexcept {
+    for (wait_node* node = &own; count-- > 0 && node != nullptr && node->home.load() == &queue_;
+         node = static_cast<wait_node*>(node->successor().load(relaxed))) {
+      if ((node->state.load(relaxed) & anyone_asleep) != 0) node->rouse();
+    }
+  }
+
+  // A waiter that must be served before the owner of `own`. Several contend for the word at once
+  // only if some are real-time, so no other queue is searched.
+  wait_node* superior_of(wait_node& own) noexcept {
+    if (own.priority() != 0) queue_.set_flag(queue_flag::real_time);
+    if (!queue_.has_real_time_waiter()) return nullptr;
+    wait_node* best = next_in_line(queue_);
+    if (best != nullptr && best->priority() != 0) {
+      return best != &own && best->priority() >= own.priority() ? best : nullptr;
+    }
+    queue_.clear_flag(queue_flag::real_time);
+    return nullptr;
+  }
+
+  // Sleeps while the lock is taken, and naps while it is free. No sleep is long, since nothing
+  // wakes us if the superior gives up. One that leaves the lock free for a whole period has
+  // stalled.
+  bool defer_to(wait_node& superior) {
+    constexpr nanoseconds shortest_nap = 20 * microsecond;
+    if (limit_.is_reached()) {
+      pass_wake_on();
+      return false;
+    }
+    if (claim_.prepare_sleep(self_.sleep_bit())) {
+      deferred_ = 0;
+      return sleep_on_word(stall_patrol::period);
+    }
+    pass_wake_on();
+    if (std::exchange(deferred_to_, &superior) != &superior) deferred_ = 0;
+    if (deferred_ >= stall_patrol::period) {
+      count(event::stall);
+      stall_patrol::pass(superior);
+    }
+    const nanoseconds length = std::max(shortest_nap, deferred_ / 4);
+    deferred_ += length;
+    const futex_word unchanging{0};
+    park(unchanging, 0, deadline::after(length));
+    return true;
   }
 
   // Returns false if the limit has been reached. Any wake that was owed has then been passed on.
@@ -227,7 +281,7 @@ class contention {
     }
     if (limit_.is_reached()) return false;
     // A stop request stirs the word, but another sleeper can restore its value before we sleep: on
-    // a mutex any understudy, elsewhere hardly ever.
+    // a mutex any newcomer, elsewhere hardly ever.
     if (limit_.stop != nullptr) longest = std::min(longest, is_mutex ? 50 * millisecond : second);
     // A claim may also wait for something that no release announces.
     if constexpr (requires { claim_.longest_sleep(); })
@@ -239,18 +293,12 @@ class contention {
     return true;
   }
 
-  [[nodiscard]] bool may_nap(const turnover& lately) const noexcept {
-    return may_bend_order() && !limit_.exists() && lately.was_brisk(trace_.latest) &&
-           process_naps.pays(trace_.latest);
-  }
-
-  // Sleeps with no sleep bit, so that the holders run on without system calls.
-  void nap(const turnover& meanwhile) {
-    constexpr nanoseconds length = 100 * microsecond;
-    const nanoseconds before = trace_.latest;
+  void nap(nanoseconds length) {
     count(event::parked);
-    trace_.park([] { return futex_nap(length); });
-    process_naps.record(meanwhile.was_brisk(trace_.latest), before, trace_.latest);
+    policy_.begin_sleep();
+    trace_.park([=] { return futex_nap(length); });
+    policy_.end_sleep();
+    policy_.end_nap();
   }
 
   template <class Word>
@@ -258,18 +306,26 @@ class contention {
     return trace_.park([&] { return self_.park(word, expected, until); });
   }
 
-  void reserve_turn() noexcept {
-    if (order_ != fairness::bounded || !queue_.admits_newcomer(order_)) return;
-    count(event::handoff);
-    queue_.reserve_turn();
+  void pass_wake_on() noexcept {
+    if constexpr (is_mutex) claim_.pass_wake_on();
   }
+
+  [[nodiscard]] bool has_sleep_bit() const noexcept {
+    return (claim_.word().load() & anyone_asleep) != 0;
+  }
+
+  static constexpr std::memory_order relaxed = std::memory_order_relaxed;
 
   wait_queue& queue_;
   Claim& claim_;
   const wait_limit limit_;
   const waiter self_ = waiter::current();
+  caller_priority priority_{self_.is_fiber()};
   const fairness order_;
   traced_wait trace_;
+  Policy policy_;
+  const wait_node* deferred_to_ = nullptr;
+  nanoseconds deferred_ = 0;
 };
 
 // Out of line, so that fast paths stay small and a profile shows contention under one name.

@@ -9,7 +9,7 @@
 
 #include <cstdint>
 
-#include <spinpark/detail/queue/wait_queue.hpp>
+#include <spinpark/detail/queue/place.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
@@ -48,7 +48,7 @@ class patrol_relay {
     if (!is_lookout_) return;
     is_lookout_ = false;
     own_.state.fetch_and(~node_bit::lookout);
-    if (wait_node* last = queue_.tail.load()) wait_queue::recall_to_patrol(*last);
+    if (wait_node* last = queue_.tail.load()) recall_to_patrol(*last);
   }
 
  private:

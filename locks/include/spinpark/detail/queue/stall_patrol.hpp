@@ -11,7 +11,7 @@
 #include <algorithm>
 #include <cstdint>
 
-#include <spinpark/detail/queue/wait_queue.hpp>
+#include <spinpark/detail/queue/place.hpp>
 #include <spinpark/detail/statistics.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
@@ -63,7 +63,7 @@ class stall_patrol {
 
   wait_node* first_ahead_of(wait_node& own) const noexcept {
     wait_node* first = nullptr;
-    queue_.walk(own.previous.load(), [&](wait_node& node) { first = &node; });
+    walk(queue_, own.previous.load(), [&](wait_node& node) { first = &node; });
     return first;
   }
 
@@ -87,7 +87,7 @@ class stall_patrol {
     // Take the next one's pulse before it is woken, or its one beat could be missed.
     suspect_first(own);
     passed->rouse();
-    if (passed_one_) queue_.walk(own.previous.load(), pass);
+    if (passed_one_) walk(queue_, own.previous.load(), pass);
     passed_one_ = true;
   }
 

@@ -6,6 +6,7 @@
 #include <cstdint>
 
 #include <spinpark/detail/platform.hpp>
+#include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/process.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/waiter.hpp>
@@ -14,7 +15,7 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline void yield_in_spin() noexcept {
   tell_recorder([](const recorder_v1& told) { told.will_yield(); });
-  yield_cpu();
+  give_way();
 }
 
 // Looks after every pause.

@@ -10,6 +10,7 @@
 
 #include <spinpark/detail/condition/standard_waits.hpp>
 #include <spinpark/detail/condition/wait.hpp>
+#include <spinpark/detail/queue/place.hpp>
 #include <spinpark/detail/tracing/misuse.hpp>
 #include <spinpark/rules.hpp>
 #include <spinpark/waiter_id.hpp>
@@ -87,7 +88,7 @@ class synchronizer_condition : condition_waits<synchronizer_condition<Synchroniz
   static auto move_to_queue_of(Synchronizer& lock) noexcept {
     return [&lock](wait_node& node) {
       if (void* ticket = node.lock.load(std::memory_order_relaxed)) {
-        lock.queue_.append(*static_cast<wait_node*>(ticket));
+        append(lock.queue_, *static_cast<wait_node*>(ticket));
       }
       return false;
     };
@@ -100,8 +101,10 @@ class synchronizer_condition : condition_waits<synchronizer_condition<Synchroniz
       throw_error(std::errc::operation_not_permitted,
                   "spinpark: releasing the whole state does not free this synchronizer");
     }
-    wait_node* ticket = process_nodes.take(&lock.queue_, waiter::current().id());
-    condition_wait waiting(waiters_, ticket);
+    const waiter self = waiter::current();
+    wait_node* ticket = process_nodes.take(
+        &lock.queue_, self.id(), node_bit::priority(caller_priority(self.is_fiber()).level()));
+    condition_wait waiting(waiters_, ticket, listing::required);
     undo_on_throw withdraw([&] {
       waiting.abandon();
       if (ticket != nullptr) node_pool::recycle(*ticket);
@@ -113,14 +116,14 @@ class synchronizer_condition : condition_waits<synchronizer_condition<Synchroniz
     if (ticket == nullptr) {
       lock.acquire(holds);
     } else {
-      if (!waiting.was_signalled()) lock.queue_.append(*ticket);
+      if (!waiting.was_signalled()) append(lock.queue_, *ticket);
       lock.take_queued(holds, *ticket);
     }
     return woken;
   }
 
   Synchronizer& lock_;
-  condition_list waiters_;
+  mutable condition_list waiters_;  // Counting the waiters takes its lock.
 };
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

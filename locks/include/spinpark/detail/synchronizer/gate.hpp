@@ -40,8 +40,9 @@ class gate : public state_word {
     const nanoseconds start = now();
     recorded_wait recorded;
     recorded.begin({this, nullptr, lock_kind::gate}, start, limit.exists());
-    if (may_spin() && !self.is_fiber() && spin_.pays()) {
-      spin_for_event(start, /*has_company=*/crowd_ > 2,
+    caller_priority priority;
+    if (may_spin() && !self.is_fiber() && spin_.pays() && priority.seems_ordinary()) {
+      spin_for_event(start, /*has_company=*/crowd_ > 2, priority,
                      [&] { return is_open(state()) || limit.is_reached(); });
     }
     while (const auto expected = prepare_sleep(is_open, self.sleep_bit())) {

@@ -3,7 +3,9 @@
 #pragma once
 
 #include <pthread.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
+#include <array>
 #include <atomic>
 #include <cerrno>
 #include <cstddef>
@@ -119,8 +121,29 @@ long system_call(long number, Arguments... /*arguments*/) {
 
 inline long argument(const void* pointer) noexcept { return reinterpret_cast<long>(pointer); }
 
+// Scenarios may make threads real-time, and forbid what a sandbox would.
+inline std::array<int, 8> priority_of_thread{};
+inline bool sandbox_is_strict = false;
+
+inline void call_beyond_glibc() noexcept {
+  model::check(!sandbox_is_strict, "a confined process made a forbidden call");
+}
+
+inline int own_priority() noexcept {
+  return priority_of_thread[static_cast<std::size_t>(model::this_thread())];
+}
+
+inline int scheduling_priority() noexcept {
+  call_beyond_glibc();
+  return own_priority();
+}
+
 inline void pause_cpu(model::site where = model::site()) noexcept { model::pause(where); }
-inline void yield_cpu(model::site where = model::site()) noexcept { model::yield(where); }
+inline void yield_cpu(model::site where = model::site()) noexcept {
+  call_beyond_glibc();
+  model::check(own_priority() == 0, "a real-time thread yielded", where);
+  model::yield(where);
+}
 
 inline std::uintptr_t thread_pointer() noexcept {
   return (static_cast<std::uintptr_t>(model::this_thread()) + 1) << 12;
@@ -173,6 +196,7 @@ inline int futex_wake(const void* word, int count, futex_table table = futex_tab
 inline bool futex_requeue(const atomic<std::uint32_t>& from, std::uint32_t expected,
                           const atomic<std::uint32_t>& to,
                           model::site where = model::site()) noexcept {
+  call_beyond_glibc();
   return model::futex_requeue(&from, expected, &to, where);
 }
 

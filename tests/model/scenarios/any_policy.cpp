@@ -1,0 +1,88 @@
+// The protocol under a policy whose every answer is tried, and in a confined process.
+#include <spinpark/detail/mutex/claim.hpp>
+#include <spinpark/detail/queue/acquire.hpp>
+
+#include "posix_mutex.hpp"
+#include "support.hpp"
+
+namespace model {
+namespace {
+
+bool toss() { return any_below(2) == 0; }
+
+class any_policy {
+ public:
+  explicit any_policy(const engine::wait_terms& terms) : queue_(terms.queue) {}
+
+  template <class TryTake>
+  bool spin_as_newcomer(TryTake try_take) {
+    return toss() && try_take();
+  }
+  template <class TryTake>
+  bool spin_as_first(TryTake try_take) {
+    if (toss()) queue_.reserve_turn();
+    return toss() && try_take();
+  }
+  template <class IsOver>
+  void spin_behind(IsOver /*is_over*/) {}
+
+  static bool sleeps_before_queueing() { return toss(); }
+  static nanoseconds nap_length() { return any_below(2) * engine::microsecond; }
+  bool naps_again() { return naps_left_-- > 0 && toss(); }
+  static int successors_to_wake() { return static_cast<int>(any_below(3)); }
+  static bool is_out_of_patience() { return toss(); }
+  static bool defers_successor() { return toss(); }
+
+  void begin_sleep() {}
+  void end_sleep() {}
+  void end_nap() {}
+  void become_first(bool /*has_queued*/) {}
+
+ private:
+  engine::wait_queue& queue_;
+  int naps_left_ = 2;
+};
+
+SCENARIO(no_policy_loses_a_wake_up, -1, 60) {
+  const process world;
+  const auto order = static_cast<spinpark::fairness>(any_below(3));
+  engine::wait_queue queue;
+  engine::futex_word word{0};
+  protected_data data;
+  const auto twice = [&] {
+    for (int round = 0; round < 2; ++round) {
+      engine::mutex_claim wanted(word, /*tagged=*/false);
+      const engine::wait_limit limit{{any_below(4) == 0 ? time_in(millisecond) : never}};
+      engine::contention<engine::mutex_claim, any_policy> attempt(
+          queue, wanted, order, limit, {&word, nullptr, engine::lock_kind::mutex});
+      if (!attempt.acquire()) continue;
+      data.write();
+      engine::release_mutex_word(word);
+    }
+  };
+  run(twice, twice, twice, twice);
+  check(queue.is_empty() && queue.admits_newcomer(order), "the idle queue is not as new");
+}
+
+// Its newcomers sleep on the word, and a release wakes only one.
+SCENARIO(confined_mutex_loses_no_wake_up, 2, 20) {
+  const process world;
+  process::confine();
+  pthread_mutex_t fields = PTHREAD_MUTEX_INITIALIZER;
+  engine::posix_mutex mutex(&fields);
+  protected_data data;
+  const nanoseconds end = time_in(millisecond);
+  const timespec when{end / engine::second, end % engine::second};
+  const auto once = [&] { write_under(mutex, data); };
+  mutex.lock();
+  run(
+      [&] {
+        mutex.unlock();
+        once();
+        once();
+      },
+      once, [&] { mutex.lock(&when) == 0 && mutex.unlock() == 0; });
+}
+
+}  // namespace
+}  // namespace model
