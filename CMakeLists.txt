@@ -1,6 +1,8 @@
 cmake_minimum_required(VERSION 3.21)
 set(outer_version "${CMAKE_PROJECT_VERSION}")
 project(spinpark VERSION 0.2.0 DESCRIPTION "A spin-then-park lock runtime for Linux" LANGUAGES CXX)
+# The oldest release whose programs still build with this one.
+set(oldest_version_served 0.1)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -12,6 +14,15 @@ else()
   include(cmake/subproject.cmake)
 endif()
 include(cmake/install.cmake)
+
+# The preload, and so the tools, are for glibc alone.
+include(CheckCXXSymbolExists)
+set(CMAKE_REQUIRED_QUIET ON)
+check_cxx_symbol_exists(__GLIBC__ features.h spinpark_HAS_GLIBC)
+set(spinpark_HAS_GLIBC "${spinpark_HAS_GLIBC}")
+if(NOT PROJECT_IS_TOP_LEVEL)
+  unset(spinpark_HAS_GLIBC CACHE)
+endif()
 
 # These need nothing but the compiler.
 add_subdirectory(park ${only_on_demand})
@@ -28,7 +39,7 @@ if(SPINPARK_INSTALL)
 endif()
 
 if(PROJECT_IS_TOP_LEVEL)
-  if(NOT SPINPARK_LIBRARY_TESTS_ONLY)
+  if(spinpark_HAS_GLIBC AND NOT SPINPARK_LIBRARY_TESTS_ONLY)
     add_subdirectory(tools)
   endif()
   if(BUILD_TESTING)

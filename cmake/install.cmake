@@ -4,7 +4,7 @@ if(SPINPARK_INSTALL)
 endif()
 set(spinpark_package_folder ${CMAKE_INSTALL_LIBDIR}/cmake/spinpark)
 
-# spinpark_install_pkg_config(NAME DESCRIPTION LIBS): writes and installs NAME.pc.
+# spinpark_install_pkg_config(NAME DESCRIPTION LIBS [CFLAG...]): writes and installs NAME.pc.
 function(spinpark_install_pkg_config name description libs)
   if(NOT SPINPARK_INSTALL)
     return()
@@ -14,6 +14,8 @@ function(spinpark_install_pkg_config name description libs)
   # An absolute folder replaces the prefix.
   cmake_path(APPEND libdir "\${prefix}" ${CMAKE_INSTALL_LIBDIR})
   cmake_path(APPEND includedir "\${prefix}" ${CMAKE_INSTALL_INCLUDEDIR})
+  list(TRANSFORM ARGN PREPEND " " OUTPUT_VARIABLE cflags)
+  list(JOIN cflags "" cflags)
   configure_file(${CMAKE_CURRENT_FUNCTION_LIST_DIR}/library.pc.in ${name}.pc @ONLY)
   install(FILES ${CMAKE_CURRENT_BINARY_DIR}/${name}.pc DESTINATION ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 endfunction()
@@ -31,7 +33,16 @@ endfunction()
 # Installs the export set `spinpark-targets`, and the files that lead find_package to it.
 function(spinpark_install_package)
   include(CMakePackageConfigHelpers)
-  write_basic_package_version_file(spinpark-config-version.cmake COMPATIBILITY SameMajorVersion)
+  # Before 1.0 a shared major number promises nothing, so each release says how far back it serves.
+  write_basic_package_version_file(newer-version.cmake COMPATIBILITY AnyNewerVersion)
+  file(READ ${PROJECT_BINARY_DIR}/newer-version.cmake accept_any_older)
+  file(CONFIGURE OUTPUT spinpark-config-version.cmake @ONLY CONTENT [[
+@accept_any_older@
+if(PACKAGE_FIND_VERSION_COUNT GREATER 1 AND NOT PACKAGE_FIND_VERSION_RANGE
+   AND PACKAGE_FIND_VERSION VERSION_LESS @oldest_version_served@)
+  set(PACKAGE_VERSION_COMPATIBLE FALSE)
+endif()
+]])
   install(EXPORT spinpark-targets NAMESPACE spinpark:: DESTINATION ${spinpark_package_folder})
   install(FILES ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/spinpark-config.cmake
                 ${PROJECT_BINARY_DIR}/spinpark-config-version.cmake

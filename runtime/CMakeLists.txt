@@ -1,4 +1,7 @@
 add_subdirectory(c_api)
+if(NOT spinpark_HAS_GLIBC)
+  return()
+endif()
 add_subdirectory(preload)
 add_subdirectory(profile)
 

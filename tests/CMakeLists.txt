@@ -5,6 +5,15 @@ if(CMAKE_CROSSCOMPILING_EMULATOR)
     TEST_EMULATOR="${CMAKE_CROSSCOMPILING_EMULATOR}" TEST_BUILD_FOLDER="${PROJECT_BINARY_DIR}")
 endif()
 
+if(SPINPARK_BORROWS_LIBSTDCXX)
+  add_library(glibc_symbols OBJECT musl/glibc_symbols.c)
+  set_target_properties(glibc_symbols PROPERTIES POSITION_INDEPENDENT_CODE ON C_VISIBILITY_PRESET hidden)
+  link_libraries(glibc_symbols)
+  # doctest's own folder has glibc's headers too.
+  file(CREATE_LINK /usr/include/doctest ${CMAKE_CURRENT_BINARY_DIR}/doctest SYMBOLIC)
+  set_target_properties(doctest::doctest PROPERTIES INTERFACE_INCLUDE_DIRECTORIES ${CMAKE_CURRENT_BINARY_DIR})
+endif()
+
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/bin)
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/lib)
 
@@ -62,6 +71,10 @@ endfunction()
 set(library_suites c_api locks park sanitizers sched shared_mutex soak spin_locks)
 if(NOT CMAKE_CXX_FLAGS MATCHES "-fsanitize")
   list(APPEND library_suites preload)
+endif()
+if(NOT spinpark_HAS_GLIBC)
+  set(SPINPARK_LIBRARY_TESTS_ONLY ON)
+  set(library_suites c_api locks park shared_mutex spin_locks)
 endif()
 
 file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)

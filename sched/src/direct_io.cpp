@@ -110,8 +110,14 @@ int transfer_through_cache(const io_request& request) noexcept {
   constexpr std::uint32_t longest_copy = 256 << 10;  // More would keep the worker too long.
   if (request.size > longest_copy) return -EAGAIN;
   // RWF_NOWAIT still waits for the device under O_DIRECT, and could split an append in two.
-  const int unfit = O_DIRECT | (request.operation == io_operation::write ? O_APPEND | O_SYNC : 0);
-  if ((call(SYS_fcntl, request, F_GETFL) & unfit) != 0) return -EAGAIN;
+  // Asking doubles the cost, and a read that is not of whole sectors cannot reach the device.
+  constexpr off_t sector = 512;
+  const bool is_write = request.operation == io_operation::write;
+  const int unfit = O_DIRECT | (is_write ? O_APPEND | O_SYNC : 0);
+  if ((is_write || (request.size % sector == 0 && request.offset % sector == 0)) &&
+      (call(SYS_fcntl, request, F_GETFL) & unfit) != 0) {
+    return -EAGAIN;
+  }
   const int result = transfer_with_nowait(request);
   // Linux 5.9 and 5.10 can return 0 in place of EAGAIN.
   return result > 0 || (result == 0 && is_at_end(request)) ? result : -EAGAIN;

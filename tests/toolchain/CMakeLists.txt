@@ -35,7 +35,32 @@ foreach(compiler IN ITEMS gcc clang)
   add_compiler_test(user_tsan ${compiler})
 endforeach()
 
-# Never built: it gives clang-tidy the flags for the sources that try-compiler builds.
-add_library(toolchain_sources OBJECT EXCLUDE_FROM_ALL sanitized_program.cpp thread_safety.cpp)
+add_executable(moved_clock_test moved_clock_test.cpp)
+target_link_libraries(moved_clock_test PRIVATE test_support spinpark::spinpark)
+target_compile_options(moved_clock_test PRIVATE -O0 -g1 -U_FORTIFY_SOURCE)
+foreach(shift IN ITEMS +1d -1d)
+  add_test(NAME moved_clock_${shift} COMMAND faketime -m -f ${shift} $<TARGET_FILE:moved_clock_test>)
+  set_tests_properties(moved_clock_${shift} PROPERTIES
+    LABELS extended ENVIRONMENT FAKETIME_DONT_FAKE_MONOTONIC=0)
+endforeach()
+
+if(TARGET spinpark_sched)
+  spinpark_add_test(older_hook_test EXTENDED SOURCES neighbours/older_hook.cpp LIBRARIES spinpark::sched)
+  add_executable(neighbours_host neighbours/host.cpp)
+  target_include_directories(neighbours_host PRIVATE ..)
+  target_link_libraries(neighbours_host PRIVATE spinpark::sched ${CMAKE_DL_LIBS})
+  foreach(program IN ITEMS older_hook_test neighbours_host)
+    target_compile_options(${program} PRIVATE -O0 -g1 -U_FORTIFY_SOURCE)
+  endforeach()
+  foreach(check IN ITEMS releases symbols unloading private_libraries compiled_once older_standards)
+    add_test(NAME neighbours_${check}
+      COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/try-neighbours ${check} ${PROJECT_BINARY_DIR})
+    set_tests_properties(neighbours_${check} PROPERTIES TIMEOUT 400 LABELS extended)
+  endforeach()
+endif()
+
+# Never built: it gives clang-tidy the flags for the sources that the scripts build.
+add_library(toolchain_sources OBJECT EXCLUDE_FROM_ALL
+  neighbours/every_type.cpp neighbours/library.cpp sanitized_program.cpp thread_safety.cpp)
 target_include_directories(toolchain_sources PRIVATE ..)
 target_link_libraries(toolchain_sources PRIVATE spinpark::spinpark)

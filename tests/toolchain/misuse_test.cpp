@@ -2,6 +2,8 @@
 #include <doctest/doctest.h>
 
 #include <sys/resource.h>
+#include <array>
+#include <coroutine>
 #include <functional>
 #include <spinpark/spinpark.hpp>
 
@@ -53,6 +55,56 @@ TEST_CASE("ending a hold that a shared mutex does not have") {
   }
   const exclusive_guard held(lock);
   expect_abort("has no reader", [&] { lock.unlock_shared(); });
+}
+
+TEST_CASE_TEMPLATE("locking a mutex that the caller holds", Mutex, mutex, timed_mutex, fair_mutex,
+                   monitor) {
+  Mutex lock;
+  const std::lock_guard held(lock);
+  expect_abort("deadlock", [&] { lock.lock(); });
+  CHECK(!lock.try_lock());
+  if constexpr (!std::is_same_v<Mutex, mutex>)
+    CHECK(!lock.try_lock_for(std::chrono::microseconds(1)));
+}
+
+TEST_CASE("a monitor's holder calls lock_when") {
+  guarded<int> value;
+  const auto held = value.lock();
+  expect_abort("deadlock",
+               [&] { const auto again = value.lock_when([](int /*now*/) { return true; }); });
+}
+
+TEST_CASE("a fiber locks a mutex that it holds") {
+  static int fiber = 0;
+  static constexpr detail::fiber_runtime runtime{[]() noexcept -> void* { return &fiber; }, nullptr,
+                                                 nullptr};
+  expect_abort("deadlock", [] {
+    detail::module_fiber_hook = &runtime;
+    mutex lock;
+    lock.lock();
+    std::thread([&] { lock.lock(); }).join();  // As if it had moved to another worker.
+  });
+}
+
+TEST_CASE("a coroutine holds a mutex across co_await") {
+  struct task {
+    struct promise_type {
+      static task get_return_object() { return {}; }
+      static std::suspend_never initial_suspend() { return {}; }
+      static std::suspend_never final_suspend() noexcept { return {}; }
+      static void return_void() {}
+      static void unhandled_exception() {}
+    };
+  };
+  const auto hold_and_suspend = [](mutex& lock) -> task {
+    const std::lock_guard held(lock);
+    co_await std::suspend_always();
+  };
+  expect_abort("co_await", [&] {
+    mutex lock;
+    hold_and_suspend(lock);
+    hold_and_suspend(lock);
+  });
 }
 
 TEST_CASE("locking a shared mutex that the caller holds exclusively") {

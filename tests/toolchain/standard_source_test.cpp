@@ -125,3 +125,21 @@ TEST_CASE("semaphores, latches and barriers") {
   meeting.arrive_and_wait();
   CHECK(phases == 2);
 }
+
+TEST_CASE("a wait that is notified in time, and regains its mutex too late, has timed out") {
+  library::mutex mutex;
+  library::condition_variable changed;
+  std::unique_lock held(mutex);
+  const auto deadline = steady_clock::now() + 30ms;
+  bool was_notified = false;
+  const std::jthread notifier([&] {
+    const std::lock_guard kept(mutex);
+    was_notified = true;
+    changed.notify_one();
+    std::this_thread::sleep_until(deadline);
+  });
+  std::cv_status status = std::cv_status::no_timeout;
+  while (!was_notified) status = changed.wait_until(held, deadline);
+  CHECK(status == std::cv_status::timeout);
+  held.unlock();
+}

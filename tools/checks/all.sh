@@ -17,7 +17,7 @@ stage() {
 # All at once, since two stages cannot install side by side.
 install_packages() (
   need_packages "${test_packages[@]}" "${sanitizer_packages[@]}" "${conformance_packages[@]}" \
-    "${lint_packages[@]}" mypy
+    "${standard_packages[@]}" "${lint_packages[@]}" mypy
 )
 
 # The lint runs on what CPU time the other stages leave, as their tests often sleep.
@@ -46,6 +46,8 @@ stage model "$check" model
 stage soak "$check" soak 0.33
 stage sanitize "$check" sanitize
 stage conformance "$check" conformance
+stage standard "$check" standard
+stage musl "$check" musl
 stage lint finish_lint
 printf '%s\n' "== summary" "${summary[@]}"
 ((status == 0))

@@ -38,6 +38,7 @@ program_packages=(
 fuzz_packages=("${development_packages[@]}" clang libclang-rt-14-dev)
 conformance_packages=("${product_packages[@]}" glibc-source xz-utils)
 standard_packages=("${product_packages[@]}" gcc-12-source xz-utils)
+musl_packages=(g++ cmake ninja-build doctest-dev musl-tools)
 lint_packages=("${development_packages[@]}" clang-format clang-tidy jq shellcheck)
 sanitizer_packages=("${development_packages[@]}" clang libclang-rt-14-dev llvm gdb redis-tools)
 aarch64_packages=(cmake ninja-build doctest-dev systemtap-sdt-dev g++-aarch64-linux-gnu qemu-user)

@@ -24,38 +24,54 @@ class condition_variable : public detail::condition_waits<condition_variable> {
   ~condition_variable() { core_.drain(); }
 
   void notify_one() noexcept {
-    if (!core_.is_empty()) core_.notify_one(wake_when_mutex_is_free);
+    if (!core_.is_empty()) wake_waiters(/*all=*/false);
   }
 
   void notify_all() noexcept {
-    if (!core_.is_empty()) core_.notify_all(wake_when_mutex_is_free);
+    if (!core_.is_empty()) wake_waiters(/*all=*/true);
   }
 
  private:
   friend struct detail::access;
   friend condition_waits;
 
-  static bool wake_when_mutex_is_free(detail::wait_node& node) noexcept {
+  bool wait_once(std::unique_lock<mutex>& lock, const detail::wait_limit& limit) noexcept {
+    detail::abort_on_misuse([&] { return !lock.owns_lock(); },
+                            "condition wait without holding the mutex");
+    detail::mutex_core& held = detail::access::core(*lock.mutex());
+    held.require_held();
+    const bool woken = release_and_wait(held, limit);
+    held.sign_if(true);
+    return woken;
+  }
+
+  [[gnu::visibility("hidden")]] bool release_and_wait(detail::mutex_core& held,
+                                                      const detail::wait_limit& limit) noexcept;
+  [[gnu::visibility("hidden")]] void wake_waiters(bool all) noexcept;
+
+  detail::condition_list core_;
+};
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+SPINPARK_DETAIL_ONCE bool condition_variable::release_and_wait(
+    detail::mutex_core& held, const detail::wait_limit& limit) noexcept {
+  detail::condition_wait waiting(core_, &held);
+  held.unlock();
+  const bool woken = waiting.await(limit);
+  held.relock(fairness::bounded, waiting.owed_wake());
+  return woken;
+}
+
+SPINPARK_DETAIL_ONCE void condition_variable::wake_waiters(bool all) noexcept {
+  const auto wake_when_mutex_is_free = [](detail::wait_node& node) noexcept {
     auto* core = static_cast<detail::mutex_core*>(node.lock.load(std::memory_order_relaxed));
     // A profile would not see a moved waiter's wait for the mutex.
     return !detail::is_recording() && node.has_sleeping_thread() &&
            core->seems_held_by_this_thread() && core->adopt_sleeper(node);
-  }
-
-  [[gnu::noinline]] bool wait_once(std::unique_lock<mutex>& lock,
-                                   const detail::wait_limit& limit) noexcept {
-    detail::abort_on_misuse([&] { return !lock.owns_lock(); },
-                            "condition wait without holding the mutex");
-    detail::mutex_core& core = detail::access::core(*lock.mutex());
-    detail::condition_wait waiting(core_, &core);
-    core.unlock();
-    const bool woken = waiting.await(limit);
-    core.relock(fairness::bounded, waiting.owed_wake());
-    return woken;
-  }
-
-  detail::condition_list core_;
-};
+  };
+  all ? core_.notify_all(wake_when_mutex_is_free) : core_.notify_one(wake_when_mutex_is_free);
+}
+#endif
 
 // In place of std::condition_variable_any: waits with anything that has lock() and unlock().
 class condition_variable_any : public detail::condition_waits<condition_variable_any> {

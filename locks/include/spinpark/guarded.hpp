@@ -83,17 +83,17 @@ class guarded {
     return lock_when_until(is_ready, std::chrono::steady_clock::time_point::max(), stop);
   }
 
-  template <class Predicate, class Rep, class Period>
+  template <class Predicate, class Rep, class Period, class Stop = detail::no_stop>
   std::optional<locked> lock_when_for(Predicate is_ready,
                                       const std::chrono::duration<Rep, Period>& delay,
-                                      const std::stop_token& stop = {}) {
+                                      const Stop& stop = {}) {
     return lock_when_until(is_ready, detail::steady_time_after(delay), stop);
   }
 
-  template <class Predicate, class Clock, class Duration>
-  std::optional<locked> lock_when_until(
-      Predicate is_ready, const std::chrono::time_point<Clock, Duration>& when,
-      const std::stop_token& stop = {}) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
+  template <class Predicate, class Clock, class Duration, class Stop = detail::no_stop>
+  std::optional<locked> lock_when_until(Predicate is_ready,
+                                        const std::chrono::time_point<Clock, Duration>& when,
+                                        const Stop& stop = {}) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     return adopt_if(mutex_.lock_when_until(on_value(is_ready), when, stop));
   }
 

@@ -50,15 +50,15 @@ class latch {
     return core_.pass(is_open, detail::deadline{}, stop);
   }
 
-  template <class Rep, class Period>
+  template <class Rep, class Period, class Stop = detail::no_stop>
   [[nodiscard]] bool wait_for(const std::chrono::duration<Rep, Period>& delay,
-                              const std::stop_token& stop = {}) const {
+                              const Stop& stop = {}) const {
     return core_.pass(is_open, detail::deadline_after(delay), stop);
   }
 
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop = detail::no_stop>
   [[nodiscard]] bool wait_until(const std::chrono::time_point<Clock, Duration>& when,
-                                const std::stop_token& stop = {}) const {
+                                const Stop& stop = {}) const {
     return core_.pass(is_open, when, stop);
   }
 

@@ -43,18 +43,18 @@ class SPINPARK_CAPABILITY("mutex") monitor : public detail::timed_locking<monito
     return lock_when_until(is_ready, std::chrono::steady_clock::time_point::max(), stop);
   }
 
-  template <class Predicate, class Rep, class Period>
+  template <class Predicate, class Rep, class Period, class Stop = detail::no_stop>
   [[nodiscard]] bool lock_when_for(Predicate is_ready,
                                    const std::chrono::duration<Rep, Period>& delay,
-                                   const std::stop_token& stop = {})
+                                   const Stop& stop = {})
       SPINPARK_TRY_ACQUIRE(true) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     return lock_when_until(is_ready, detail::steady_time_after(delay), stop);
   }
 
-  template <class Predicate, class Clock, class Duration>
+  template <class Predicate, class Clock, class Duration, class Stop = detail::no_stop>
   [[nodiscard]] bool lock_when_until(Predicate is_ready,
                                      const std::chrono::time_point<Clock, Duration>& when,
-                                     const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+                                     const Stop& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
     return detail::wait_unless_stopped(
         stop, when, [&] { stir(); },
         [&](const detail::wait_limit& limit) { return lock_when_within(is_ready, limit); });

@@ -39,15 +39,14 @@ class counting_semaphore {
   [[nodiscard]] bool acquire(const std::stop_token& stop) { return core_.acquire_shared(1, stop); }
   bool try_acquire() noexcept { return core_.try_acquire_shared(); }
 
-  template <class Rep, class Period>
-  bool try_acquire_for(const std::chrono::duration<Rep, Period>& delay,
-                       const std::stop_token& stop = {}) {
+  template <class Rep, class Period, class Stop = detail::no_stop>
+  bool try_acquire_for(const std::chrono::duration<Rep, Period>& delay, const Stop& stop = {}) {
     return core_.try_acquire_shared_for(delay, 1, stop);
   }
 
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop = detail::no_stop>
   bool try_acquire_until(const std::chrono::time_point<Clock, Duration>& when,
-                         const std::stop_token& stop = {}) {
+                         const Stop& stop = {}) {
     return core_.try_acquire_shared_until(when, 1, stop);
   }
 

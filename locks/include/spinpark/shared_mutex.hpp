@@ -13,6 +13,13 @@
 
 namespace spinpark::inline SPINPARK_ABI {
 
+#if !defined(SPINPARK_DETAIL_DEFINES)
+namespace detail {
+extern template bool shared_core<>::wait_to_write(const wait_limit*) noexcept;
+extern template bool shared_core<>::wait_to_share(shared_request, const wait_limit*) noexcept;
+}  // namespace detail
+#endif
+
 // In place of std::shared_mutex. Neither readers nor writers starve, so a reader that locks again
 // may wait for a writer that waits for it.
 //
@@ -99,47 +106,47 @@ class SPINPARK_CAPABILITY("shared_mutex") shared_timed_mutex : public shared_mut
     return attempt(&core::upgrade, never, stop);
   }
 
-  template <class Rep, class Period>
-  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay,
-                    const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+  template <class Rep, class Period, class Stop = detail::no_stop>
+  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay, const Stop& stop = {})
+      SPINPARK_TRY_ACQUIRE(true) {
     return attempt(&core::lock, detail::steady_time_after(delay), stop);
   }
-  template <class Clock, class Duration>
-  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when,
-                      const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+  template <class Clock, class Duration, class Stop = detail::no_stop>
+  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when, const Stop& stop = {})
+      SPINPARK_TRY_ACQUIRE(true) {
     return attempt(&core::lock, when, stop);
   }
 
-  template <class Rep, class Period>
-  bool try_lock_shared_for(const std::chrono::duration<Rep, Period>& delay,
-                           const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+  template <class Rep, class Period, class Stop = detail::no_stop>
+  bool try_lock_shared_for(const std::chrono::duration<Rep, Period>& delay, const Stop& stop = {})
+      SPINPARK_TRY_ACQUIRE_SHARED(true) {
     return attempt(&core::lock_shared, detail::steady_time_after(delay), stop);
   }
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop = detail::no_stop>
   bool try_lock_shared_until(const std::chrono::time_point<Clock, Duration>& when,
-                             const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+                             const Stop& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
     return attempt(&core::lock_shared, when, stop);
   }
 
-  template <class Rep, class Period>
-  bool try_lock_upgrade_for(const std::chrono::duration<Rep, Period>& delay,
-                            const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+  template <class Rep, class Period, class Stop = detail::no_stop>
+  bool try_lock_upgrade_for(const std::chrono::duration<Rep, Period>& delay, const Stop& stop = {})
+      SPINPARK_TRY_ACQUIRE_SHARED(true) {
     return attempt(&core::lock_upgrade, detail::steady_time_after(delay), stop);
   }
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop = detail::no_stop>
   bool try_lock_upgrade_until(const std::chrono::time_point<Clock, Duration>& when,
-                              const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
+                              const Stop& stop = {}) SPINPARK_TRY_ACQUIRE_SHARED(true) {
     return attempt(&core::lock_upgrade, when, stop);
   }
 
-  template <class Rep, class Period>
+  template <class Rep, class Period, class Stop = detail::no_stop>
   bool try_unlock_upgrade_and_lock_for(const std::chrono::duration<Rep, Period>& delay,
-                                       const std::stop_token& stop = {}) {
+                                       const Stop& stop = {}) {
     return attempt(&core::upgrade, detail::steady_time_after(delay), stop);
   }
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop = detail::no_stop>
   bool try_unlock_upgrade_and_lock_until(const std::chrono::time_point<Clock, Duration>& when,
-                                         const std::stop_token& stop = {}) {
+                                         const Stop& stop = {}) {
     return attempt(&core::upgrade, when, stop);
   }
 
@@ -148,9 +155,9 @@ class SPINPARK_CAPABILITY("shared_mutex") shared_timed_mutex : public shared_mut
 
   static constexpr auto never = std::chrono::steady_clock::time_point::max();
 
-  template <class Clock, class Duration>
+  template <class Clock, class Duration, class Stop>
   bool attempt(bool (core::*acquire)(const detail::wait_limit*) noexcept,
-               const std::chrono::time_point<Clock, Duration>& when, const std::stop_token& stop) {
+               const std::chrono::time_point<Clock, Duration>& when, const Stop& stop) {
     return detail::wait_unless_stopped(
         stop, when, [&] { core_.stir(); },
         [&](const detail::wait_limit& limit) { return (core_.*acquire)(&limit); });

@@ -61,17 +61,16 @@ class synchronizer {
     return take_now<hold::exclusive>(amount);
   }
 
-  template <class Rep, class Period>
+  template <class Rep, class Period, class Stop = detail::no_stop>
   [[nodiscard]] bool try_acquire_for(const duration<Rep, Period>& delay, state_type amount = 1,
-                                     const std::stop_token& stop = {}) requires
-      exclusive_rules<Rules> {
+                                     const Stop& stop = {}) requires exclusive_rules<Rules> {
     return take_unless_stopped<hold::exclusive>(amount, detail::deadline_after(delay), stop);
   }
 
-  template <class Clock, class Duration>
-  [[nodiscard]] bool try_acquire_until(
-      const time_point<Clock, Duration>& when, state_type amount = 1,
-      const std::stop_token& stop = {}) requires exclusive_rules<Rules> {
+  template <class Clock, class Duration, class Stop = detail::no_stop>
+  [[nodiscard]] bool try_acquire_until(const time_point<Clock, Duration>& when,
+                                       state_type amount = 1,
+                                       const Stop& stop = {}) requires exclusive_rules<Rules> {
     return take_unless_stopped<hold::exclusive>(amount, when, stop);
   }
 
@@ -107,17 +106,17 @@ class synchronizer {
     return take_now<hold::shared>(amount);
   }
 
-  template <class Rep, class Period>
-  [[nodiscard]] bool try_acquire_shared_for(
-      const duration<Rep, Period>& delay, state_type amount = 1,
-      const std::stop_token& stop = {}) requires shared_rules<Rules> {
+  template <class Rep, class Period, class Stop = detail::no_stop>
+  [[nodiscard]] bool try_acquire_shared_for(const duration<Rep, Period>& delay,
+                                            state_type amount = 1,
+                                            const Stop& stop = {}) requires shared_rules<Rules> {
     return take_unless_stopped<hold::shared>(amount, detail::deadline_after(delay), stop);
   }
 
-  template <class Clock, class Duration>
-  [[nodiscard]] bool try_acquire_shared_until(
-      const time_point<Clock, Duration>& when, state_type amount = 1,
-      const std::stop_token& stop = {}) requires shared_rules<Rules> {
+  template <class Clock, class Duration, class Stop = detail::no_stop>
+  [[nodiscard]] bool try_acquire_shared_until(const time_point<Clock, Duration>& when,
+                                              state_type amount = 1,
+                                              const Stop& stop = {}) requires shared_rules<Rules> {
     return take_unless_stopped<hold::shared>(amount, when, stop);
   }
 
@@ -257,8 +256,8 @@ class synchronizer {
            take_now<Mode>(amount);
   }
 
-  template <hold Mode, class When>
-  bool take_unless_stopped(state_type amount, const When& when, const std::stop_token& stop) {
+  template <hold Mode, class When, class Stop>
+  bool take_unless_stopped(state_type amount, const When& when, const Stop& stop) {
     return detail::wait_unless_stopped(
         stop, when, [&] { word_.stir(); },
         [&](const detail::wait_limit& limit) { return take_within<Mode>(amount, limit); });

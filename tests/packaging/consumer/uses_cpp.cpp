@@ -1,4 +1,5 @@
 #include <spinpark/spinpark.h>
+#include <cstdio>
 #include <spinpark/mutex.hpp>
 
 #ifndef __cpp_exceptions
@@ -6,8 +7,15 @@
 #endif
 
 int main() {
+#ifdef SPINPARK_COMPILED
+  std::printf("%d.%d.%d compiled\n", SPINPARK_VERSION_MAJOR, SPINPARK_VERSION_MINOR,
+              SPINPARK_VERSION_PATCH);
+#endif
+#ifndef WITHOUT_C_API
+  spinpark_sem_t permits = SPINPARK_SEM_INITIALIZER(1);
+  if (spinpark_sem_trywait(&permits) != 0) return 1;
+#endif
   spinpark::mutex mutex;
   const std::lock_guard held(mutex);
-  spinpark_sem_t permits = SPINPARK_SEM_INITIALIZER(1);
-  return !mutex.try_lock() && spinpark_sem_trywait(&permits) == 0 ? 0 : 1;
+  return mutex.try_lock() ? 1 : 0;
 }

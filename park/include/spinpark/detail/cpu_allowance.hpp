@@ -15,7 +15,7 @@
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
-inline constexpr int no_cpu_quota = std::numeric_limits<int>::max();
+[[gnu::visibility("hidden")]] inline constexpr int no_cpu_quota = std::numeric_limits<int>::max();
 
 inline bool lists_cpu_controller(std::string_view names) noexcept {
   while (!names.empty()) {

@@ -8,6 +8,8 @@
 //
 // All of the engine's variables are hidden, so each module (a program or a shared library) has its
 // own. GCC would otherwise make them unique symbols, which keep a plugin from being unloaded.
+// That includes any constant to which a reference is bound; the test `neighbours_unloading` finds
+// them.
 #pragma once
 
 #include <spinpark/version.hpp>

@@ -116,10 +116,10 @@ class node_pool {
 };
 
 #if defined(SPINPARK_DETAIL_PRELOAD)
-inline constinit node_pool::three_slabs first_nodes{};
-inline constinit node_pool process_nodes{first_nodes};
+[[gnu::visibility("hidden")]] inline constinit node_pool::three_slabs first_nodes{};
+[[gnu::visibility("hidden")]] inline constinit node_pool process_nodes{first_nodes};
 #else
-inline constinit node_pool process_nodes;
+[[gnu::visibility("hidden")]] inline constinit node_pool process_nodes;
 #endif
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

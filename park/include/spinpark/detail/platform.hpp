@@ -108,10 +108,11 @@ inline void* map_memory(std::size_t bytes) noexcept {
 // ---- Clocks
 
 using nanoseconds = std::int64_t;
-inline constexpr nanoseconds microsecond = 1'000;
-inline constexpr nanoseconds millisecond = 1'000'000;
-inline constexpr nanoseconds second = 1'000'000'000;
-inline constexpr nanoseconds end_of_time = std::numeric_limits<nanoseconds>::max();
+[[gnu::visibility("hidden")]] inline constexpr nanoseconds microsecond = 1'000;
+[[gnu::visibility("hidden")]] inline constexpr nanoseconds millisecond = 1'000'000;
+[[gnu::visibility("hidden")]] inline constexpr nanoseconds second = 1'000'000'000;
+[[gnu::visibility("hidden")]] inline constexpr nanoseconds end_of_time =
+    std::numeric_limits<nanoseconds>::max();
 
 // The preload points this at libc's own function, past interposers that may take locks.
 [[gnu::visibility("hidden")]] inline std::atomic<int (*)(clockid_t, timespec*)> clock_reader{

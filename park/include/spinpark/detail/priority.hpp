@@ -25,7 +25,7 @@ inline std::size_t thread_hint_index() noexcept {
 
 // A confined process may not ask, so it goes by the priority that glibc has recorded, from thread
 // attributes and pthread_setschedparam(). This is its offset from the thread pointer, or zero.
-inline std::atomic<std::ptrdiff_t> recorded_priority_offset{0};
+[[gnu::visibility("hidden")]] inline std::atomic<std::ptrdiff_t> recorded_priority_offset{0};
 
 // Lives for one wait, and asks at most once.
 class caller_priority {
@@ -71,7 +71,9 @@ class caller_priority {
     return level;
   }
 
-  static inline constinit std::array<atomic<std::uint32_t>, thread_hint_count> ordinary_{};
+  [[gnu::visibility(
+      "hidden")]] static inline constinit std::array<atomic<std::uint32_t>, thread_hint_count>
+      ordinary_{};
   int level_ = unknown;
 };
 

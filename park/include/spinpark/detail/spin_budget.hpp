@@ -55,7 +55,8 @@ class condition_spin_budget {
     return after;
   }
 
-  static inline constinit atomic<std::uint8_t> doubt_of_new_{doubt_that_stops};
+  [[gnu::visibility("hidden")]] static inline constinit atomic<std::uint8_t> doubt_of_new_{
+      doubt_that_stops};
   atomic<std::uint8_t> doubt_{no_history};
 };
 
@@ -87,7 +88,7 @@ class gamble {
 
 // Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
 // lose a whole time slice, where a sleeper would have been woken at once.
-inline constinit gamble process_yields;
+[[gnu::visibility("hidden")]] inline constinit gamble process_yields;
 
 // Returns the time afterwards.
 inline nanoseconds timed_yield(nanoseconds before) noexcept {

@@ -28,7 +28,7 @@ struct statistics {
   std::array<std::atomic<std::uint64_t>, static_cast<std::size_t>(event::kinds)> counts{};
 };
 
-inline constinit statistics process_statistics;
+[[gnu::visibility("hidden")]] inline constinit statistics process_statistics;
 
 inline void count(event what) noexcept {
   if (process_statistics.enabled.load(std::memory_order_relaxed)) [[unlikely]] {

@@ -43,23 +43,13 @@ class condition_waits {
   template <class Lock, class Clock, class Duration, class Predicate>
   bool wait_until(Lock& lock, const std::chrono::time_point<Clock, Duration>& when,
                   Predicate is_ready) {
-    return wait_until(lock, std::stop_token(), when, std::move(is_ready));
+    return await(lock, no_stop(), when, is_ready);
   }
 
   template <class Lock, class Clock, class Duration, class Predicate>
   bool wait_until(Lock& lock, const std::stop_token& stop,
-                  const std::chrono::time_point<Clock, Duration>& when,
-                  Predicate is_ready) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
-    const auto wait_within = [&](const wait_limit& limit) { return once(lock, limit); };
-    while (!is_ready()) {
-      // Wakes can keep coming after the deadline, so it is checked whatever ended the wait.
-      const bool woken = wait_unless_stopped(
-          stop, deadline_at(when), [] {}, wait_within);
-      if ((!woken && stop.stop_requested()) || time_left(when) == 0) {
-        return static_cast<bool>(is_ready());
-      }
-    }
-    return true;
+                  const std::chrono::time_point<Clock, Duration>& when, Predicate is_ready) {
+    return await(lock, stop, when, is_ready);
   }
 
   template <class Lock, class Rep, class Period>
@@ -79,6 +69,21 @@ class condition_waits {
   }
 
  private:
+  template <class Lock, class Stop, class When, class Predicate>
+  bool await(Lock& lock, const Stop& stop, const When& when,
+             Predicate& is_ready) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
+    const auto wait_within = [&](const wait_limit& limit) { return once(lock, limit); };
+    while (!is_ready()) {
+      // Wakes can keep coming after the deadline, so it is checked whatever ended the wait.
+      const bool woken = wait_unless_stopped(
+          stop, deadline_at(when), [] {}, wait_within);
+      if ((!woken && is_stopped(stop)) || time_left(when) == 0) {
+        return static_cast<bool>(is_ready());
+      }
+    }
+    return true;
+  }
+
   template <class Lock>
   bool once(Lock& lock, const wait_limit& limit) {
     return static_cast<Condition&>(*this).wait_once(lock, limit);

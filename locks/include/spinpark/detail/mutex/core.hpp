@@ -10,71 +10,45 @@
 //
 // So a wake-up can be late by one nap, if the first sleeper arrives between a holder's two
 // instructions, but never lost. The preload cannot do this: glibc's lockers would not nap.
+//
+// This header has the fast paths, and must stay light. slow_paths.hpp has the rest.
 #pragma once
 
-#include <algorithm>
 #include <cstdint>
-#include <optional>
 
 #include <spinpark/detail/cache_line.hpp>
-#include <spinpark/detail/mutex/claim.hpp>
-#include <spinpark/detail/queue/acquire.hpp>
+#include <spinpark/detail/mutex/word.hpp>
+#include <spinpark/detail/queue/wait_queue.hpp>
 #include <spinpark/detail/tracing/annotations.hpp>
+#include <spinpark/detail/wait_limit.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
-
-class linked_mutex_claim : public mutex_claim {
- public:
-  linked_mutex_claim(wait_queue& queue, futex_word& word, std::uint32_t owed) noexcept
-      : mutex_claim(word, /*tagged=*/true, owed), queue_(queue) {}
-
-  // The flags are read first: a promise then covers the holder that the sleep bit is left for.
-  std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
-    if ((queue_.flags.load() & queue_flag::care_promised) != 0) {
-      nap_ = end_of_time;
-    } else {
-      queue_.flags.fetch_or(queue_flag::care_requested);
-      nap_ = std::min(2 * nap_, longest_nap);
-    }
-    return mutex_claim::prepare_sleep(sleep_bit);
-  }
-
-  [[nodiscard]] nanoseconds longest_sleep() const noexcept { return nap_; }
-
-  void defer_successor(wait_node& node) noexcept {
-    if (!queue_.has_flag(queue_flag::care_promised))
-      queue_.flags.fetch_or(queue_flag::care_promised);
-    mutex_claim::defer_successor(node);
-  }
-
- private:
-  static constexpr nanoseconds longest_nap = second;
-
-  wait_queue& queue_;
-  nanoseconds nap_ = millisecond;
-};
 
 class mutex_core : sanitizer_lifetime {
  public:
   [[gnu::always_inline]] void lock(fairness order, lock_kind kind = lock_kind::mutex) noexcept {
     annotated_acquire(this, hold::exclusive, /*may_fail=*/false, [&] {
-      if (!take_if_admitted(order)) wait_for_lock(order, nullptr, 0, kind);
-      return true;
+      if (!take_if_admitted(order)) {
+        refuse_holder();
+        wait_for_lock(order, nullptr, 0, kind);
+      }
+      return sign_if(true);
     });
   }
 
   // Ignores a reserved turn: it is no queue, and callers expect to get a free lock.
   bool try_lock(fairness order) noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/true,
-                             [&] { return take_unless_fifo_forbids(order); });
+                             [&] { return sign_if(take_unless_fifo_forbids(order)); });
   }
 
   // `owed` is for after a condition wait, which may leave the waiter owing the word a wake.
   bool lock_within(fairness order, const wait_limit& limit, std::uint32_t owed = 0,
                    lock_kind kind = lock_kind::mutex) noexcept {
     return annotated_acquire(this, hold::exclusive, /*may_fail=*/true, [&] {
-      return take_if_admitted(order, owed) || wait_for_lock(order, &limit, owed, kind) ||
-             take_unless_fifo_forbids(order);
+      if (take_if_admitted(order, owed)) return sign_if(true);
+      if (!limit.exists()) refuse_holder();
+      return sign_if(wait_for_lock(order, &limit, owed, kind) || take_unless_fifo_forbids(order));
     });
   }
 
@@ -85,8 +59,7 @@ class mutex_core : sanitizer_lifetime {
   }
 
   [[gnu::always_inline]] void unlock() noexcept {
-    abort_on_misuse([&] { return !is_held_by_caller_or_fiber(); },
-                    "unlock of a mutex that this thread does not hold");
+    require_held();
     annotated_release(this, hold::exclusive, [&] {
       if (queue_.has_flag(queue_flag::care_requested | queue_flag::care_promised)) {
         release_mutex_word(word_);
@@ -97,11 +70,25 @@ class mutex_core : sanitizer_lifetime {
   }
 
   // For a signaller: see wake_at_release(). A moved waiter does not nap, so it needs the promise.
-  bool adopt_sleeper(wait_node& node) noexcept {
-    return (queue_.flags.load() & queue_flag::care_promised) != 0 && wake_at_release(node, word_);
+  [[gnu::visibility("hidden")]] bool adopt_sleeper(wait_node& node) noexcept;
+
+  [[gnu::visibility("hidden")]] void stir() noexcept;
+
+  // A debug build has a fiber put its own tag in the word, in order to see it lock again.
+  [[gnu::always_inline]] bool sign_if(bool is_taken) noexcept {
+#ifndef NDEBUG
+    if (is_taken && own_fiber_runtime() != nullptr) sign_as_fiber();
+#endif
+    return is_taken;
   }
 
-  void stir() noexcept { stir_mutex_word(word_); }
+  [[gnu::always_inline]] void require_held() const noexcept {
+#ifndef NDEBUG
+    if (!seems_held_by_this_thread()) [[unlikely]] {
+      abort_unless_fiber_may_hold();
+    }
+#endif
+  }
 
   // A hint: another thread's tag can match, and a fiber's tag is that of a worker it once ran on.
   [[nodiscard]] bool seems_held_by_this_thread() const noexcept {
@@ -110,8 +97,7 @@ class mutex_core : sanitizer_lifetime {
   }
 
   [[nodiscard]] bool is_held_by_caller_or_fiber() const noexcept {
-    return seems_held_by_this_thread() ||
-           (waiter::current().is_fiber() && word_.load(std::memory_order_relaxed) != 0);
+    return seems_held_by_this_thread() || may_be_held_by_this_fiber();
   }
 
   [[nodiscard]] const wait_queue& queue() const noexcept { return queue_; }
@@ -135,16 +121,18 @@ class mutex_core : sanitizer_lifetime {
            word_.load(std::memory_order_relaxed) == 0 && take(mutex_held);
   }
 
-  [[gnu::noinline]] bool wait_for_lock(fairness order, const wait_limit* limit, std::uint32_t owed,
-                                       lock_kind kind) noexcept {
-    linked_mutex_claim wanted(queue_, word_, owed);
-    if (!lock_contended(queue_, wanted, order, limit != nullptr ? *limit : wait_limit{},
-                        {this, &queue_.flags, kind})) {
-      return false;
-    }
-    queue_.acquisitions.advance();
-    return true;
+  [[gnu::always_inline]] void refuse_holder() const noexcept {
+#ifndef NDEBUG
+    abort_if_held_by_caller();
+#endif
   }
+
+  [[gnu::visibility("hidden")]] bool wait_for_lock(fairness order, const wait_limit* limit,
+                                                   std::uint32_t owed, lock_kind kind) noexcept;
+  [[nodiscard, gnu::visibility("hidden")]] bool may_be_held_by_this_fiber() const noexcept;
+  [[gnu::visibility("hidden")]] void abort_unless_fiber_may_hold() const noexcept;
+  [[gnu::visibility("hidden")]] void sign_as_fiber() noexcept;
+  [[gnu::visibility("hidden")]] void abort_if_held_by_caller() const noexcept;
 
   [[no_unique_address]] wait_queue queue_;
   futex_word word_{0};
@@ -169,3 +157,7 @@ struct access {
 };
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail
+
+#if defined(SPINPARK_DETAIL_DEFINES)
+#include <spinpark/detail/mutex/slow_paths.hpp>
+#endif

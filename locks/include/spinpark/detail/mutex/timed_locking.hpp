@@ -15,16 +15,15 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 template <class Mutex>
 class SPINPARK_CAPABILITY("mutex") timed_locking {
  public:
-  template <class Rep, class Period>
-  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay,
-                    const std::stop_token& stop = {})
+  template <class Rep, class Period, class Stop = no_stop>
+  bool try_lock_for(const std::chrono::duration<Rep, Period>& delay, const Stop& stop = {})
       SPINPARK_TRY_ACQUIRE(true) SPINPARK_NO_THREAD_SAFETY_ANALYSIS {
     return try_lock_until(steady_time_after(delay), stop);
   }
 
-  template <class Clock, class Duration>
-  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when,
-                      const std::stop_token& stop = {}) SPINPARK_TRY_ACQUIRE(true) {
+  template <class Clock, class Duration, class Stop = no_stop>
+  bool try_lock_until(const std::chrono::time_point<Clock, Duration>& when, const Stop& stop = {})
+      SPINPARK_TRY_ACQUIRE(true) {
     auto& self = static_cast<Mutex&>(*this);
     return wait_unless_stopped(
         stop, when, [&] { self.stir(); },

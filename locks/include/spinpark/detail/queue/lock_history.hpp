@@ -41,9 +41,9 @@ class lock_history {
     int mask;
     int most;
   };
-  static constexpr field misses{0, 15, 15};
-  static constexpr field heat{4, 3, 2};
-  static constexpr field wasted_naps{6, 3, 2};
+  [[gnu::visibility("hidden")]] static constexpr field misses{0, 15, 15};
+  [[gnu::visibility("hidden")]] static constexpr field heat{4, 3, 2};
+  [[gnu::visibility("hidden")]] static constexpr field wasted_naps{6, 3, 2};
 
   [[nodiscard]] int get(field of) const noexcept {
     return bits_.load(std::memory_order_relaxed) >> of.shift & of.mask;

@@ -113,7 +113,7 @@ class wait_policy {
  private:
   static constexpr nanoseconds longest_spin = 16 * microsecond;
   static constexpr nanoseconds first_pause = 50;
-  static constexpr nanoseconds longest_pause = 400;
+  [[gnu::visibility("hidden")]] static constexpr nanoseconds longest_pause = 400;
   static constexpr nanoseconds longest_spin_behind_reservation = 2 * microsecond;
   static constexpr int most_lost_races = 4;
   static constexpr int spins_per_probe = 50;
@@ -125,7 +125,7 @@ class wait_policy {
   static constexpr int refusals_per_nap = 32;
   static constexpr nanoseconds patience = 500 * microsecond;
   static constexpr int cpus_per_early_wake = 4;
-  static constexpr int most_early_wakes = 4;
+  [[gnu::visibility("hidden")]] static constexpr int most_early_wakes = 4;
 
   [[nodiscard]] lock_history& history() const noexcept { return terms_.queue.history; }
   [[nodiscard]] wait_queue& queue() const noexcept { return terms_.queue; }

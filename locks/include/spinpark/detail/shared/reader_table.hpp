@@ -138,7 +138,7 @@ class table_link {
     return table_.load() != nullptr;
   }
 
-  static inline constinit atomic<Table*> library_table{nullptr};
+  [[gnu::visibility("hidden")]] static inline constinit atomic<Table*> library_table{nullptr};
 
  private:
   static void set_once(atomic<Table*>& link, Table* table) noexcept {

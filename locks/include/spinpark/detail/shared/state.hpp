@@ -60,15 +60,19 @@ struct shared_request {
   }
 };
 
-inline constexpr shared_request to_read{shared_bit::reader, shared_bit::writer | shared_bit::full};
-inline constexpr shared_request to_write{shared_bit::writer, shared_bit::any_holder};
-inline constexpr shared_request to_read_upgradably{shared_bit::upgrader,
-                                                   shared_bit::writer | shared_bit::upgrader};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_read{
+    shared_bit::reader, shared_bit::writer | shared_bit::full};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_write{shared_bit::writer,
+                                                                       shared_bit::any_holder};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_read_upgradably{
+    shared_bit::upgrader, shared_bit::writer | shared_bit::upgrader};
 // The upgrader's two steps: keep new readers out, then see that the others have left.
-inline constexpr shared_request to_begin_upgrade{shared_bit::writer, 0};
-inline constexpr shared_request to_finish_upgrade{0 - shared_bit::upgrader, shared_bit::any_reader};
-inline constexpr shared_request to_upgrade_at_once{shared_bit::writer - shared_bit::upgrader,
-                                                   shared_bit::any_reader};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_begin_upgrade{shared_bit::writer,
+                                                                               0};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_finish_upgrade{
+    0 - shared_bit::upgrader, shared_bit::any_reader};
+[[gnu::visibility("hidden")]] inline constexpr shared_request to_upgrade_at_once{
+    shared_bit::writer - shared_bit::upgrader, shared_bit::any_reader};
 
 // All zero when new. `Link` finds the reader table. The queue is here so that the hints fit in its
 // padding: 24 bytes and the link.

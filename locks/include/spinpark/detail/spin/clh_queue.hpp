@@ -19,7 +19,7 @@
 namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Apart from the sleeping locks' pool, whose stale pointers set bits that mean other things here.
-inline constinit node_pool spin_nodes;
+[[gnu::visibility("hidden")]] inline constinit node_pool spin_nodes;
 
 struct pooled_nodes {
   static constexpr bool inside_lock = false;

@@ -24,8 +24,8 @@ class gate : public state_word {
   }
 
   // Returns whether `is_open(state)` held before `when` came or a stop was requested.
-  template <class IsOpen, class When = deadline>
-  bool pass(IsOpen is_open, const When& when = {}, const std::stop_token& stop = {}) {
+  template <class IsOpen, class When = deadline, class Stop = no_stop>
+  bool pass(IsOpen is_open, const When& when = {}, const Stop& stop = {}) {
     return is_open(state()) ||
            wait_unless_stopped(
                stop, when, [&] { stir(); },
