@@ -10,7 +10,6 @@ function(spinpark_add_preload name exports)
 
   set(sources
     c11_threads.cpp
-    exit_report.cpp
     libc_check.cpp
     loaded_symbols.cpp
     old_names.cpp
@@ -22,6 +21,8 @@ function(spinpark_add_preload name exports)
     redirection.cpp
     semaphore.cpp
     startup.cpp
+    statistics_lines.cpp
+    status.cpp
     string_functions.cpp
     watched_calls.cpp)
   list(TRANSFORM sources PREPEND ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/)

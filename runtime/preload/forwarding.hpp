@@ -5,6 +5,7 @@
 
 #include <spinpark/detail/statistics.hpp>
 
+#include "census.hpp"
 #include "loaded_symbols.hpp"
 
 namespace spinpark::detail {
@@ -51,7 +52,7 @@ class next_function<int(Arguments...)> {
  private:
   // `next` comes last, so that the other arguments stay in their registers.
   [[gnu::noinline]] static int count_and_call(Arguments... arguments, next_function& next) {
-    count(event::forwarded);
+    if (!census::note_call()) count(event::forwarded);
     return next.function()(arguments...);
   }
 

@@ -1,4 +1,4 @@
-// One line for stderr, built and written without stdio or malloc.
+// One line of text, built and written without stdio or malloc.
 #pragma once
 
 #include <unistd.h>
@@ -13,7 +13,7 @@ namespace spinpark::detail {
 
 class message {
  public:
-  message() noexcept { *this << "spinpark: "; }
+  explicit message(std::string_view opening = "spinpark: ") noexcept { *this << opening; }
 
   // Control characters become '?', so that a user's value stays on the line and stays text.
   message& operator<<(std::string_view text) noexcept {
@@ -30,14 +30,16 @@ class message {
     return *this << std::string_view(digits.data(), end);
   }
 
-  bool write(long descriptor = STDERR_FILENO) noexcept {
+  // Returns zero or an error number.
+  int write(long descriptor = STDERR_FILENO) noexcept {
     line_[length_] = '\n';
-    return system_call(SYS_write, descriptor, argument(line_.data()),
-                       static_cast<long>(length_ + 1)) >= 0;
+    const long written =
+        system_call(SYS_write, descriptor, argument(line_.data()), static_cast<long>(length_ + 1));
+    return written < 0 ? static_cast<int>(-written) : 0;
   }
 
  private:
-  std::array<char, 400> line_{};
+  std::array<char, 512> line_{};
   std::size_t length_ = 0;
 };
 

@@ -37,6 +37,7 @@ condition_spin_budget& budget_of_this_thread() noexcept {
 // Cancellation unwinds through `wait`.
 template <class Wait>
 [[gnu::noinline]] int spin_then_wait(const sem_t* semaphore, deadline until, Wait wait) {
+  census::note_call();
   if (!may_spin() || !libc_has_matched() || is_process_shared(semaphore) || until.has_passed()) {
     return wait();
   }

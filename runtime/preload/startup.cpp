@@ -6,14 +6,17 @@
 
 #include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/process.hpp>
+#include <spinpark/detail/statistics.hpp>
 
+#include "census.hpp"
 #include "environment.hpp"
-#include "exit_report.hpp"
 #include "fork_generation.hpp"
 #include "libc_check.hpp"
 #include "loaded_symbols.hpp"
 #include "redirection.hpp"
 #include "settings.hpp"
+#include "statistics_lines.hpp"
+#include "status.hpp"
 
 namespace spinpark::detail {
 namespace {
@@ -41,6 +44,7 @@ void learn_from_libc() noexcept {
 // Empty if there is none. A rival comes first, since it would see the check's calls.
 std::string_view find_reason_to_step_aside(bool is_parking) noexcept {
   if (const std::string_view rival = rival_for_lock_calls(); !rival.empty()) return rival;
+  if (!value_of(census::variable).empty()) return "spinpark-compare";
   const bool needs_gettid = settings.thread_id_offset.load() == 0;
   if ((needs_gettid && is_parking) || !libc_is_as_assumed()) {
     settings.thread_id_offset.store(0);
@@ -102,11 +106,9 @@ std::size_t size_of_a_crowd() noexcept {
     }
   }
 
-  const std::string_view stats =
-      read_choice("SPINPARK_STATS", {"0", "1", "no", "yes", "off", "on", "false", "true"});
-  if (stats == "1" || stats == "yes" || stats == "on" || stats == "true") {
-    report_statistics_at_exit(policy_in_force());
-  }
+  if (census::join(value_of(census::variable))) process_statistics.enabled.store(true);
+  start_statistics_lines();
+  publish_status();
 }
 
 }  // namespace

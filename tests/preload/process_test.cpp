@@ -115,10 +115,10 @@ TEST_CASE("the statistics count what happened") {
   if (policy() == "park") CHECK(statistic(busy, "spun") == 0);
 
   const std::string idle = run_guest({"counted-calls"}, {with_statistics}).err;
-  CHECK(idle.substr(0, idle.rfind('=')) ==
+  CHECK(idle.substr(0, idle.find("forwarded=")) ==
         "spinpark: policy=" + policy() +
             " contended=0 spun=0 parked=0 handoffs=0 timeouts=0 cond_waits=0 cond_parked=0"
-            " stalls=0 forwarded");
+            " stalls=0 ");
   CHECK(statistic(idle, "forwarded") >= 9);
 }
 

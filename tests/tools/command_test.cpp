@@ -20,7 +20,7 @@ struct workspace : test::scratch {
 TEST_CASE_FIXTURE(workspace, "help and version go to stdout") {
   expect("./spinpark --version", "spinpark " SPINPARK_VERSION "\n");
   expect("./spinpark --help >out; grep -c '^  run ' out", "1\n");
-  expect("./spinpark run --help >out; grep -c -e --policy -e --stats -e PROGRAM out", "3\n");
+  expect("./spinpark run --help >out; grep -c -e --policy -e --stats -e PROGRAM out", "4\n");
 }
 
 TEST_CASE_FIXTURE(workspace, "a usage error names its cause and runs nothing") {
@@ -132,7 +132,7 @@ TEST_CASE_FIXTURE(workspace, "sanitized programs run") {
   prepare(R"(gcc -fsanitize=address "$SOURCE" -o asan; gcc -fsanitize=thread "$SOURCE" -o tsan)");
   expect("./spinpark run ./asan", "preloaded");
   expect("ASAN_OPTIONS=help=1 ./spinpark run ./asan", "preloaded", "Available flags");
-  CHECK(shell("./spinpark run ./tsan").err.find("from ThreadSanitizer") != std::string::npos);
+  CHECK(shell("./spinpark run ./tsan").err.find("will step aside") != std::string::npos);
 }
 
 TEST_CASE_FIXTURE(workspace, "set-id bits that change nothing are not reported") {

@@ -26,9 +26,13 @@ std::string judge_ratios(double adaptive, double fair, double park, unsigned see
 
 bool has(const std::string& text, const char* part) { return text.find(part) != std::string::npos; }
 
+const std::string verdict = " >out; grep -o '^Verdict: the preload has nothing to do here' out";
+const std::string idle = "Verdict: the preload has nothing to do here\n";
+
 struct workspace : test::scratch {
-  workspace() : scratch({"LD_PRELOAD", "SPINPARK_POLICY", "COMMAND=" SPINPARK_COMMAND}) {
-    prepare(R"(ln -s "$COMMAND" spinpark)");
+  workspace()
+      : scratch({"LD_PRELOAD", "SPINPARK_POLICY", "COMMAND=" SPINPARK_COMMAND, "LOCKER=" LOCKER}) {
+    prepare(R"(ln -s "$COMMAND" spinpark; ln -s "$LOCKER" locker)");
   }
 };
 
@@ -61,17 +65,58 @@ TEST_CASE("with no real difference, at most one comparison in twenty finds any")
 
 TEST_CASE_FIXTURE(workspace, "each contestant takes each place, and glibc runs with no preload") {
   prepare(R"(script s 'echo ${SPINPARK_POLICY:-glibc} ${LD_PRELOAD:+preloaded} >>log; echo chatter'
-             ./spinpark run env -u SPINPARK_POLICY ./spinpark compare -r 4 ./s >out)");
+             ./spinpark run env -u SPINPARK_POLICY ./spinpark compare --always -r 4 ./s >out)");
   expect("sort log | uniq -c | tr -s ' '",
          " 4 adaptive preloaded\n 4 fair preloaded\n 5 glibc\n 4 park preloaded\n");
   expect("tail -n +2 log | awk '{ print NR % 4, $1 }' | sort -u | wc -l", "16\n");
   expect("grep -c -e '[0-9] to .* to ' -e ^Verdict -e chatter out", "4\n");
 }
 
+TEST_CASE("the best of three policies is not credited with its luck") {
+  int overstated = 0;
+  for (unsigned seed = 0; seed < 400; ++seed) {
+    const std::string text = judge_ratios(0.8, 0.8, 0.8, seed);
+    const std::string_view lead = "count only on ";
+    REQUIRE(has(text, lead.data()));
+    if (std::stod(text.substr(text.find(lead) + lead.size())) > 20) ++overstated;
+  }
+  CHECK(overstated <= 20);
+}
+
+TEST_CASE_FIXTURE(workspace,
+                  "a program that hardly uses pthread locks is run once, and not timed") {
+  expect("./spinpark compare sh -c 'echo >>log'" + verdict + "; wc -l <log", idle + "1\n");
+  expect("./spinpark compare ./locker wait" + verdict, idle);
+}
+
+TEST_CASE_FIXTURE(workspace, "so is a Rust program, whose locks are its own" *
+                                 doctest::test_suite("extended")) {
+  prepare(R"(cat >main.rs <<'END'
+use std::sync::Mutex;
+static COUNT: Mutex<u64> = Mutex::new(0);
+fn main() {
+    let count = || (0..100_000).for_each(|_| *COUNT.lock().unwrap() += 1);
+    std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(count))));
+}
+END
+rustc main.rs)");
+  expect("./spinpark compare -r 4 ./main" + verdict, idle);
+}
+
+TEST_CASE_FIXTURE(workspace, "lock calls count in any process, however it ends") {
+  for (const std::string program :
+       {"./locker lock", "./locker semaphore", "sh -c './locker lock _exit; true'"}) {
+    expect("./spinpark compare -r 3 " + program + " | grep -c 'Medians of 3'", "1\n");
+  }
+  expect("./spinpark compare sh -c 'echo why >&2; exit 3'", "", "on glibc, in the warm-up", 1);
+}
+
 TEST_CASE_FIXTURE(workspace, "every run reads the same input") {
-  expect("echo text >in; ./spinpark compare -r 3 sh -c 'cat >>log' <in >out; grep -c text log",
-         "13\n");
-  expect("rm log; echo text | ./spinpark compare -r 3 sh -c 'cat >>log' >out; cat log", "",
+  expect(
+      "echo text >in; ./spinpark compare --always -r 3 sh -c 'cat >>log' <in >out; grep -c text "
+      "log",
+      "13\n");
+  expect("rm log; echo text | ./spinpark compare --always -r 3 sh -c 'cat >>log' >out; cat log", "",
          "a pipe cannot be replayed");
 }
 
@@ -79,21 +124,22 @@ TEST_CASE_FIXTURE(workspace, "a failing run is reported and not averaged") {
   prepare(R"(script s 'echo $SPINPARK_POLICY >>log' \
       '[ $(grep -c fair log) = 2 -a "$SPINPARK_POLICY" = fair ] || exit 0' \
       'printf "bad \033[2J" >&2; kill -ABRT $$')");
-  const test::outcome result = shell("ulimit -c 0; ./spinpark compare -r 3 ./s");
+  const test::outcome result = shell("ulimit -c 0; ./spinpark compare --always -r 3 ./s");
   INFO(result.out);
   CHECK(result.status == 1);
   CHECK(has(result.out,
             "fair      FAILED: in round 2 the program was killed by SIGABRT\n"
             "    | bad \\x1b[2J\n"));
   CHECK(has(result.out, "The program failed with fair."));
-  expect("./spinpark compare sh -c 'echo why >&2; exit 3'", "", "status 3\n    | why", 1);
-  expect("script t '#!/missing'; ./spinpark compare ./t", "", "/missing does not exist", 127);
+  expect("./spinpark compare --always sh -c 'echo why >&2; exit 3'", "", "status 3\n    | why", 1);
+  expect("script t '#!/missing'; ./spinpark compare --always ./t", "", "/missing does not exist",
+         127);
   expect("./spinpark compare -r 2 true", "", "--rounds", 2);
 }
 
 TEST_CASE_FIXTURE(workspace, "a policy that hangs is stopped") {
-  const test::outcome result =
-      shell(R"(./spinpark compare -r 3 sh -c '[ "$SPINPARK_POLICY" != park ] || sleep 100')");
+  const test::outcome result = shell(
+      R"(./spinpark compare --always -r 3 sh -c '[ "$SPINPARK_POLICY" != park ] || sleep 100')");
   CHECK(result.status == 1);
   CHECK(has(result.out, "park      FAILED: in round 1 the program was stopped after"));
 }
@@ -101,7 +147,7 @@ TEST_CASE_FIXTURE(workspace, "a policy that hangs is stopped") {
 TEST_CASE_FIXTURE(workspace, "an interruption ends the run and keeps the complete rounds") {
   prepare(
       R"(script s 'echo >>log; [ $(wc -l <log) = 15 ] || exit 0' 'kill -TERM $PPID; sleep 100')");
-  const test::outcome result = shell("exec ./spinpark compare ./s");
+  const test::outcome result = shell("exec ./spinpark compare --always ./s");
   CHECK(result.signal == SIGTERM);
   CHECK(has(result.err, "interrupted after 3 of 12 rounds"));
   CHECK(has(result.out, "Medians of 3 rounds"));
@@ -109,7 +155,7 @@ TEST_CASE_FIXTURE(workspace, "an interruption ends the run and keeps the complet
 
 TEST_CASE_FIXTURE(workspace, "a terminal gets a progress bar") {
   expect(
-      "TERM=xterm command script -qec './spinpark compare -r 3 true' log >out\n"
+      "TERM=xterm command script -qec './spinpark compare --always -r 3 true' log >out\n"
       "grep -c '####.*13/13' log",
       "1\n");
 }

@@ -15,10 +15,15 @@ add_library(spinpark_compare STATIC compare.cpp verdict.cpp)
 spinpark_compile_as_one(spinpark_compare)
 target_link_libraries(spinpark_compare PUBLIC spinpark_launch)
 
+add_library(spinpark_status STATIC running_process.cpp status.cpp)
+spinpark_compile_as_one(spinpark_status)
+target_link_libraries(spinpark_status PUBLIC spinpark_launch)
+
 add_executable(spinpark-cli main.cpp)
 set_target_properties(spinpark-cli PROPERTIES OUTPUT_NAME spinpark)
 target_compile_definitions(spinpark-cli PRIVATE SPINPARK_VERSION="${PROJECT_VERSION}")
-target_link_libraries(spinpark-cli PRIVATE spinpark_compare spinpark_profiler CLI11::CLI11)
+target_link_libraries(spinpark-cli PRIVATE
+  spinpark_compare spinpark_profiler spinpark_status CLI11::CLI11)
 add_dependencies(spinpark-cli spinpark-preload spinpark-profile)
 install(TARGETS spinpark-cli)
 install(FILES spinpark.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)

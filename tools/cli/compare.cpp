@@ -8,10 +8,12 @@
 #include <sys/wait.h>
 #include <algorithm>
 #include <array>
+#include <optional>
 
 #include "child.hpp"
 #include "descriptor.hpp"
 #include "failure.hpp"
+#include "lock_use.hpp"
 #include "preload.hpp"
 #include "printable.hpp"
 #include "text.hpp"
@@ -122,11 +124,13 @@ class comparison {
   }
 
   // Stops early at a signal, and then keeps the rounds that are complete.
-  void run(std::size_t rounds) {
+  void run(std::size_t rounds, bool always_times) {
     const progress_bar progress;
     const std::size_t total = 1 + rounds * names.size();
     progress.show(0, total, "warm-up");
-    take_turn(0, "the warm-up");  // Fills the page cache, and is not counted.
+    // The warm-up fills the page cache, and is not counted.
+    if (always_times || !take_census()) take_turn(0, "the warm-up");
+    if (idle_use_) return;
     keep_rounds(0);
     for (std::size_t round = 0; round < rounds && interruption_ == 0; ++round) {
       for (std::size_t place = 0; place < names.size() && interruption_ == 0; ++place) {
@@ -140,8 +144,26 @@ class comparison {
 
   [[nodiscard]] const std::vector<contestant>& contestants() const { return contestants_; }
   [[nodiscard]] int interruption() const { return interruption_; }
+  // Set if the program hardly used the locks, and so was not timed.
+  [[nodiscard]] const std::optional<lock_use>& idle_use() const { return idle_use_; }
 
  private:
+  // A run on glibc's locks in which the preload only counts the calls. False if it told nothing.
+  bool take_census() {
+    const lock_census calls;
+    if (!calls.is_open()) return false;
+    launch_plan plan = plans_.back();
+    plan.environment.erase("SPINPARK_POLICY");
+    plan.environment[census::variable] = calls.id();
+    const timing run = time_run(plan, clock::duration::max());
+    if (interruption_ != 0) return true;
+    if (!run.failure.empty() || run.was_suspended) return false;
+    slowest_on_glibc_ = run.wall;
+    const lock_use use = calls.result(static_cast<double>(run.wall / 1ns));
+    if (use.is_negligible()) idle_use_ = use;
+    return true;
+  }
+
   void keep_rounds(std::size_t rounds) {
     for (contestant& each : contestants_) {
       each.wall.resize(rounds);
@@ -208,13 +230,18 @@ class comparison {
   signal_queue signals_{SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGCONT};
   clock::duration slowest_on_glibc_{};
   int interruption_ = 0;
+  std::optional<lock_use> idle_use_;
 };
 
 }  // namespace
 
-int compare(const command_line& program, std::size_t rounds) {
+int compare(const command_line& program, std::size_t rounds, bool always_times) {
   comparison trial(program);
-  trial.run(rounds);
+  trial.run(rounds, always_times);
+  if (const std::optional<lock_use>& use = trial.idle_use()) {
+    std::fputs(judge_idle(*use).c_str(), stdout);
+    return 0;
+  }
   const std::vector<contestant>& results = trial.contestants();
   const std::size_t complete = results.front().wall.size();
   if (trial.interruption() != 0) {

@@ -10,12 +10,16 @@ _spinpark_offer() {
 _spinpark() {
   local current=${COMP_WORDS[COMP_CWORD]} command=${COMP_WORDS[1]} options option at
   if ((COMP_CWORD == 1)); then
-    _spinpark_offer -W 'run compare profile report top --help --version'
+    _spinpark_offer -W 'run compare status profile report top --help --version'
     return
   fi
   case $command in
-    run) options='--policy --stats' ;;
-    compare) options='--rounds' ;;
+    run) options='--policy --stats --stats-file' ;;
+    compare) options='--rounds --always' ;;
+    status)
+      _spinpark_offer -W "$(cd /proc && echo [0-9]*) --help"
+      return
+      ;;
     profile) options='--output --policy' ;;
     report) options='--format --debug-dir' ;;
     top) options='--updates' ;;
@@ -25,7 +29,7 @@ _spinpark() {
   # Finds the option whose value is being typed, or else where the program's name stands.
   for ((at = 2; at <= COMP_CWORD; at++)); do
     case ${COMP_WORDS[at]} in
-      -[rofn] | --policy | --rounds | --output | --format | --debug-dir | --updates)
+      -[rofn] | --policy | --stats-file | --rounds | --output | --format | --debug-dir | --updates)
         ((at < COMP_CWORD)) || break
         option=${COMP_WORDS[at++]}
         if [[ ${COMP_WORDS[at]} == = ]]; then # Bash makes three words of --name=value.
@@ -44,7 +48,7 @@ _spinpark() {
     case $option in
       --policy) _spinpark_offer -W 'adaptive fair park' ;;
       -f | --format) _spinpark_offer -W 'text json folded pprof html' ;;
-      -o | --output) _spinpark_offer -f ;;
+      -o | --output | --stats-file) _spinpark_offer -f ;;
       --debug-dir) _spinpark_offer -d ;;
     esac
   elif [[ -n $options && $current == -* ]] && ((at >= COMP_CWORD)); then

@@ -1,11 +1,16 @@
 // The spinpark command's arguments. CLI11 is slow to compile, so only this file includes it.
+#include <fcntl.h>
 #include <CLI/CLI.hpp>
 #include <cstdio>
+#include <filesystem>
 
 #include "compare.hpp"
+#include "descriptor.hpp"
 #include "failure.hpp"
 #include "launch.hpp"
+#include "printable.hpp"
 #include "profiler/commands.hpp"
+#include "status.hpp"
 #include "verdict.hpp"
 
 namespace spinpark::cli {
@@ -56,6 +61,14 @@ void add_policy(CLI::App& subcommand, environment_changes& settings) {
       ->type_name("POLICY");
 }
 
+// Absolute, for children that start in other folders. A pipe need not have a reader yet.
+std::string appendable_path(const std::string& file) {
+  const descriptor opened(
+      open(file.c_str(), O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, 0666));
+  if (!opened.is_open() && errno != ENXIO) throw system_failure("cannot append to " + file);
+  return std::filesystem::absolute(file);
+}
+
 [[noreturn]] void run(command_line program, environment_changes settings) {
   launch_plan plan = plan_launch(std::move(program), std::move(settings));
   warn(plan.warning);
@@ -67,6 +80,8 @@ struct invocation {
   command_line program;
   environment_changes settings;
   std::size_t rounds = 12;
+  bool always_times = false;
+  pid_t process = 0;
   std::size_t updates = 0;
   std::string file = profiler::default_profile;
   std::string format = "text";
@@ -92,12 +107,24 @@ void add_launchers(CLI::App& app, invocation& given) {
                           [&given]() -> int { run(given.program, given.settings); });
   add_policy(running, given.settings);
   running.add_flag_callback(
-      "--stats", [&given] { given.settings["SPINPARK_STATS"] = "1"; },
-      "Print slow-path counts on stderr when the program exits");
+      "--stats", [&given] { given.settings["SPINPARK_STATS"] = "all"; },
+      "Print a line on stderr as each process starts, and its counts as it exits");
+  running
+      .add_option_function<std::string>(
+          "--stats-file",
+          [&given](const std::string& file) {
+            given.settings["SPINPARK_STATS"] = "all";
+            given.settings["SPINPARK_STATS_FILE"] = appendable_path(file);
+          },
+          "Append those lines to this file instead")
+      ->type_name("FILE");
 
-  add("compare", "Time a program on glibc and under each policy",
-      [&given] { return compare(given.program, given.rounds); })
-      .add_option("-r,--rounds", given.rounds, "Runs of each contestant (default 12)")
+  CLI::App& comparing = add("compare", "Time a program on glibc and under each policy", [&given] {
+    return compare(given.program, given.rounds, given.always_times);
+  });
+  comparing.add_flag("--always", given.always_times,
+                     "Time it even if it hardly uses pthread locks");
+  comparing.add_option("-r,--rounds", given.rounds, "Runs of each contestant (default 12)")
       ->check(CLI::Range(fewest_rounds, std::size_t{10000}).description(""))
       ->type_name("N");
 
@@ -107,6 +134,27 @@ void add_launchers(CLI::App& app, invocation& given) {
   profiling.add_option("-o,--output", given.file, "Where to record (default " + given.file + ')')
       ->type_name("FILE");
   add_policy(profiling, given.settings);
+}
+
+void add_status(CLI::App& app, invocation& given) {
+  CLI::App& status =
+      *app.add_subcommand("status", "Show whether a process has the preload, and its counts");
+  status.group("Commands for a running process")->callback([&given] {
+    given.status = print_status(given.process);
+  });
+  // CLI11 would read a leading zero as octal.
+  const auto decimal = [](const std::string& text) {
+    std::string digits = text.substr(std::min(text.find_first_not_of('0'), text.size()));
+    if (digits.empty() || digits.size() > 9 ||
+        digits.find_first_not_of("0123456789") != std::string::npos) {
+      throw CLI::ValidationError('"' + printable(text) + "\" is not a process id");
+    }
+    return digits;
+  };
+  status.add_option("PID", given.process, "The process")
+      ->required()
+      ->transform(decimal)
+      ->type_name("");
 }
 
 void add_readers(CLI::App& app, invocation& given) {
@@ -142,6 +190,7 @@ int dispatch(command_line words) {
 
   invocation given;
   add_launchers(app, given);
+  add_status(app, given);
   add_readers(app, given);
   given.program = take_program(app, words);
   try {
@@ -170,6 +219,7 @@ int main(int argc, char** argv) {
     }
     return status;
   } catch (const std::exception& error) {
+    std::fflush(stdout);
     std::fprintf(stderr, "spinpark: %s\n", error.what());
     const auto* known = dynamic_cast<const cli::failure*>(&error);
     return static_cast<int>(known != nullptr ? known->status : cli::exit_status::own_failure);

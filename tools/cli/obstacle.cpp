@@ -93,8 +93,7 @@ preload_prospect assess_preload(const program_chain& chain, const std::string& l
     return {because("does not use glibc (its loader is " + elf->loader + ")"), false};
   }
   if (links_to(*elf, "libtsan.so")) {
-    return {"the preload hides locking from ThreadSanitizer: " + subject +
-            " may report races that are not there"};
+    return {"the preload will step aside: " + subject + " uses ThreadSanitizer"};
   }
   return {.has_shared_asan = links_to(*elf, "libasan.so") || links_to(*elf, "libclang_rt.asan")};
 }

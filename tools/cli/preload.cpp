@@ -15,10 +15,6 @@ bool is_recorder(const std::string& entry) {
   return file_name(entry) == detail::profile::library_name;
 }
 
-bool is_ours(const std::string& entry) {
-  return file_name(entry) == plain_library || is_recorder(entry);
-}
-
 // The loader splits LD_PRELOAD at spaces and colons, expands $LIB and the like, and has no escapes.
 bool loader_can_spell(const std::string& path) {
   return path.starts_with('/') && path.find_first_of(" :$") == std::string::npos;
@@ -51,6 +47,10 @@ std::string spellable_link_to(const std::string& library) {
 
 }  // namespace
 
+bool is_preload_library(const std::string& path) {
+  return file_name(path) == plain_library || is_recorder(path);
+}
+
 std::string find_preload_library(const char* library_name) {
   const std::string command = real_path("/proc/self/exe");
   if (command.empty()) {
@@ -77,7 +77,7 @@ std::string with_preload(const std::string& preloads, const std::string& library
   for (const std::string& entry : words_of(preloads, " :")) {
     // The recorder does all that the plain library does, and a profile follows every child.
     if (is_recorder(entry) && !is_recorder(library) && !ours.empty()) ours = entry;
-    append(is_ours(entry) ? std::exchange(ours, {}) : entry);
+    append(is_preload_library(entry) ? std::exchange(ours, {}) : entry);
   }
   append(ours);
   return list;
@@ -85,7 +85,7 @@ std::string with_preload(const std::string& preloads, const std::string& library
 
 std::string without_preload(const std::string& preloads) {
   std::vector<std::string> entries = words_of(preloads, " :");
-  std::erase_if(entries, is_ours);
+  std::erase_if(entries, is_preload_library);
   return joined(entries, ":");
 }
 

@@ -7,6 +7,9 @@ namespace spinpark::cli {
 
 inline constexpr const char* plain_library = "libspinpark-preload.so";
 
+// By its name: the plain library, or the one with the recorder.
+bool is_preload_library(const std::string& path);
+
 // The absolute path of a library that was built or installed with this command.
 std::string find_preload_library(const char* library_name);
 

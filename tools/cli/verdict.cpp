@@ -50,7 +50,10 @@ std::string verdict(std::vector<standing> policies) {
   if (best.wall.high < 1) {
     return "spinpark helps. With --policy " + best.name + " the program takes " +
            change_text(best.wall) + " time than on glibc" +
-           (best.cpu.differs() ? ", and " + change_text(best.cpu) + " CPU." : ".");
+           (best.cpu.differs() ? ", and " + change_text(best.cpu) + " CPU." : ".") +
+           // The best of several estimates flatters, but the widened interval holds for it too.
+           "\nThat is the best of the policies tried, so count only on " +
+           change_text({best.wall.high}) + " time.";
   }
   const bool all_lose = std::all_of(policies.begin(), policies.end(),
                                     [](const standing& policy) { return policy.wall.low > 1; });
@@ -107,8 +110,8 @@ std::string judge(const std::vector<contestant>& contestants) {
   }
   text += formatted(
       "\nMedians of %zu rounds. A ratio below 1 favours spinpark.\nEach column's intervals hold "
-      "together with 95%% confidence.\n",
-      glibc.wall.size());
+      "together with 95%% confidence, which allows for having tried %zu policies.\n",
+      glibc.wall.size(), contestants.size() - 1);
   if (median(glibc.wall) < shortest_telling_run) {
     text += "The runs are so short that they mostly time the loading of the library.\n";
   }
@@ -118,6 +121,16 @@ std::string judge(const std::vector<contestant>& contestants) {
             ". Find out why before relying on any policy.\n";
   }
   return text;
+}
+
+std::string judge_idle(const lock_use& use) {
+  const std::uint64_t calls = use.threaded_calls + use.unthreaded_calls;
+  return "Verdict: the preload has nothing to do here. In a run of " + duration_text(use.run_ns) +
+         " it saw " + (calls == 0 ? "no" : "only " + std::to_string(calls)) + " pthread lock call" +
+         (calls > 1 ? "s" : "") +
+         (calls > 0 && use.threaded_calls == 0 ? ", none with threads" : "") +
+         ".\nRust's and Go's locks, for example, do not use pthread's. --always times the program "
+         "anyway.\n";
 }
 
 }  // namespace spinpark::cli

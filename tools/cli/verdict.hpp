@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "lock_use.hpp"
+
 namespace spinpark::cli {
 
 inline constexpr std::size_t fewest_rounds = 3;
@@ -19,5 +21,8 @@ struct contestant {
 // The table and the verdict. The first contestant is glibc, and the others are policies. Those that
 // did not fail have all run the same rounds, `fewest_rounds` or more.
 std::string judge(const std::vector<contestant>& contestants);
+
+// The verdict on a program whose use of the locks is negligible.
+std::string judge_idle(const lock_use& use);
 
 }  // namespace spinpark::cli
