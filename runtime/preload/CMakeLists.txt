@@ -8,10 +8,16 @@ function(spinpark_add_preload name exports)
   endif()
   configure_file(${CMAKE_CURRENT_FUNCTION_LIST_DIR}/exports.map.in exports.map @ONLY)
 
+  # What every process runs comes first, so that its code and variables take few page faults.
   set(sources
-    c11_threads.cpp
-    libc_check.cpp
     loaded_symbols.cpp
+    string_functions.cpp
+    watched_calls.cpp
+    statistics_lines.cpp
+    status.cpp
+    startup.cpp
+    libc_check.cpp
+    c11_threads.cpp
     old_names.cpp
     pthread_cond.cpp
     pthread_cond_old.cpp
@@ -19,12 +25,7 @@ function(spinpark_add_preload name exports)
     pthread_rwlock.cpp
     pthread_spin.cpp
     redirection.cpp
-    semaphore.cpp
-    startup.cpp
-    statistics_lines.cpp
-    status.cpp
-    string_functions.cpp
-    watched_calls.cpp)
+    semaphore.cpp)
   list(TRANSFORM sources PREPEND ${CMAKE_CURRENT_FUNCTION_LIST_DIR}/)
   add_library(${name} SHARED ${sources})
   target_compile_definitions(${name} PRIVATE SPINPARK_DETAIL_PRELOAD)
@@ -36,11 +37,11 @@ function(spinpark_add_preload name exports)
     -fno-exceptions -fno-rtti -fno-threadsafe-statics -fasynchronous-unwind-tables
     -fno-strict-aliasing -fno-semantic-interposition -fno-lto
     -U_GLIBCXX_ASSERTIONS)
-  # Bound at load, so that no lock path enters the loader.
+  # Bound at load, so that no lock path enters the loader. Each segment adds to the time of loading.
   target_link_options(${name} PRIVATE
     LINKER:--version-script=${CMAKE_CURRENT_BINARY_DIR}/exports.map
     -static-libgcc LINKER:--as-needed LINKER:-z,now LINKER:-z,nodelete LINKER:-z,defs
-    LINKER:--hash-style=gnu)
+    LINKER:--hash-style=gnu LINKER:-z,noseparate-code)
   set_target_properties(${name} PROPERTIES
     CXX_VISIBILITY_PRESET hidden
     VISIBILITY_INLINES_HIDDEN ON

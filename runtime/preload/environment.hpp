@@ -50,6 +50,13 @@ inline std::string_view value_of(std::string_view variable) noexcept {
   return "";
 }
 
+inline bool has_any_setting() noexcept {
+  for (char** entry = environment_entries(); entry != nullptr && *entry != nullptr; ++entry) {
+    if (**entry == 'S' && std::string_view(*entry).starts_with("SPINPARK_")) return true;
+  }
+  return false;
+}
+
 // The choice that the variable names. The first is the default.
 inline std::string_view read_choice(const char* variable,
                                     std::initializer_list<std::string_view> choices) noexcept {

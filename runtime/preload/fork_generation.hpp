@@ -43,7 +43,8 @@ class fork_generation {
         system_call(SYS_madvise, argument(wiped), sizeof newest_, MADV_WIPEONFORK) != 0) {
       return;
     }
-    wiped->store(by_process_id(), std::memory_order_relaxed);
+    // With no other thread there is no waiter to keep, and the page fault can be put off.
+    if (!is_single_threaded()) wiped->store(by_process_id(), std::memory_order_relaxed);
     wiped_on_fork_.store(wiped, std::memory_order_release);  // Pairs with current().
   }
 

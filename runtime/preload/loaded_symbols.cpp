@@ -177,6 +177,26 @@ bool libc_has_symbol_after(unsigned minor,
          }) != nullptr;
 }
 
+bool is_our_function(std::string_view name) noexcept {
+  return loaded_object(own_map()).find(name) != 0 || name.starts_with("__pthread_");
+}
+
+bool may_be_called() noexcept {
+  // This ends at the first importer of dlopen, and so before any object that it might close.
+  for (const link_map* map = first_map(); map != nullptr; map = map->l_next) {
+    if (map == &own_map() || map == libc_map()) continue;
+    const loaded_object object(*map);
+    const std::span<const Elf64_Sym> symbols = object.symbols();
+    if (symbols.empty()) return true;
+    // Only a program has imports among its exports: those whose address it takes.
+    const std::size_t end = map == first_map() ? symbols.size() : object.first_export();
+    for (loaded_object::symbol_index symbol = 1; symbol < end; ++symbol) {
+      if (is_our_function(object.name_of(symbol))) return true;
+    }
+  }
+  return false;
+}
+
 std::string_view rival_for_lock_calls() noexcept {
   if (!precedes_libc()) return "loaded-after-libc";
   // These two catch calls at libc's own addresses, and have no symbol to be found by.

@@ -17,7 +17,7 @@ bool is_relocated() noexcept;
 
 link_map& own_map() noexcept;
 link_map* libc_map() noexcept;
-// Follows libc, but no library ahead of it in the list can have been unloaded.
+// It may follow libc, but only objects that came with the program are ahead of it.
 link_map* loader_map() noexcept;
 
 // libc's own default definition, or null.
@@ -29,6 +29,11 @@ void* find_next(std::string_view name, std::string_view version = {}) noexcept;
 // Whether libc defines a name with one of `prefixes` under a version later than GLIBC_2.`minor`.
 bool libc_has_symbol_after(unsigned minor,
                            std::initializer_list<std::string_view> prefixes) noexcept;
+
+bool is_our_function(std::string_view name) noexcept;
+
+// False if no loaded object imports a function of ours, not even one to load or find others with.
+bool may_be_called() noexcept;
 
 // One word for what must see the calls that we would keep to ourselves: a later library that
 // replaces one of the same lock functions, or a race detector. Empty if there is none.

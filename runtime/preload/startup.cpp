@@ -67,6 +67,7 @@ const pid_t* own_id_in_libc() noexcept {
 }
 
 void follow_forks() noexcept {
+  watch_for_orphans();
   if (settings.thread_id_offset.load() == 0) return;
   if (is_single_threaded()) process_generation.watch_main_thread(own_id_in_libc());
   pthread_atfork(nullptr, nullptr, [] { process_generation.enter_child(own_id_in_libc()); });
@@ -97,13 +98,13 @@ std::size_t size_of_a_crowd() noexcept {
 }
 
 [[gnu::constructor]] void start() noexcept {
-  if (libc_matches()) {
-    watch_for_orphans();
-    if (!is_confined.load()) {
-      count_cpus();
-      nodes_in_a_crowd.store(size_of_a_crowd());
-      process_generation.use_wiped_page();
-    }
+  // Many short-lived commands have no use for us. Should libc load a module that has, its first
+  // call takes the first step, and its locks do not spin.
+  const bool is_needed = has_any_setting() || may_be_called();
+  if (is_needed && libc_matches() && !is_confined.load()) {
+    count_cpus();
+    nodes_in_a_crowd.store(size_of_a_crowd());
+    process_generation.use_wiped_page();
   }
 
   if (census::join(value_of(census::variable))) process_statistics.enabled.store(true);

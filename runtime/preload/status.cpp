@@ -56,7 +56,10 @@ void publish_status() noexcept {
   record.reason = settings.reason;
   std::atomic_signal_fence(std::memory_order_seq_cst);  // A reader waits for the policy.
   std::ranges::copy(policy_in_force(), record.policy.begin());
-  pthread_atfork(nullptr, nullptr, forget_parent_counts);
+  // Otherwise nothing here takes locks, and registering would set off the rest of start-up.
+  if (settings.libc.load() != libc_verdict::unchecked) {
+    pthread_atfork(nullptr, nullptr, forget_parent_counts);
+  }
 }
 
 }  // namespace spinpark::detail

@@ -8,7 +8,6 @@
 #include "forwarding.hpp"
 #include "instrumented.hpp"
 #include "libc_check.hpp"
-#include "loaded_object.hpp"
 #include "redirection.hpp"
 
 #if !SPINPARK_INSTRUMENTED
@@ -25,10 +24,7 @@ void* next_after(Prepare prepare, std::atomic<void*>& next, const char* name) no
 }
 
 void prepare_lookup(const char* name) noexcept {
-  if (loaded_object(own_map()).find(name) != 0 ||
-      std::string_view(name).starts_with("__pthread_")) {
-    redirect_libc();
-  }
+  if (is_our_function(name)) redirect_libc();
 }
 
 }  // namespace

@@ -20,6 +20,9 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   list(APPEND libraries versioned_interposer)
 endif()
 
+file(GENERATE OUTPUT $<TARGET_FILE_DIR:early_library>/gconv-modules
+  CONTENT "module INTERNAL LOCKING// libearly_library 1\n")
+add_executable(converter guests/converter.c)
 add_executable(confined_guest guests/confined_guest.cpp)
 add_executable(plugin_host guests/plugin_host.cpp)
 target_link_libraries(plugin_host PRIVATE next_finder)
@@ -43,6 +46,7 @@ target_compile_options(preload_test PRIVATE ${quick_to_compile})
 target_link_libraries(preload_test PRIVATE test_support ${CMAKE_DL_LIBS})
 target_compile_definitions(preload_test PRIVATE ${guest_paths}
   CONFINED_GUEST_PATH="$<TARGET_FILE:confined_guest>"
+  CONVERTER_PATH="$<TARGET_FILE:converter>"
   PLUGIN_HOST_PATH="$<TARGET_FILE:plugin_host>"
   C_PLUGIN_HOST_PATH="$<TARGET_FILE:c_plugin_host>"
   EARLY_LIBRARY_PATH="$<TARGET_FILE:early_library>"
@@ -50,7 +54,7 @@ target_compile_definitions(preload_test PRIVATE ${guest_paths}
   LOCKING_MALLOC_PATH="$<TARGET_FILE:locking_malloc>"
   READELF_PATH="${CMAKE_READELF}")
 add_dependencies(preload_test spinpark-preload preload_guest confined_guest plugin_host
-  c_plugin_host ${libraries})
+  c_plugin_host converter ${libraries})
 
 add_executable(shared_memory_guest guests/shared_memory.cpp)
 target_link_libraries(shared_memory_guest PRIVATE Threads::Threads)

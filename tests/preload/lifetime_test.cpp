@@ -120,10 +120,10 @@ std::atomic<pthread_mutex_t*> stepped_mutex;
 
 // Runs after each instruction, and gives the next owner every chance to get ahead.
 void on_step(int /*signal*/, siginfo_t* /*details*/, void* context) {
-  constexpr greg_t trap_flag = 0x100;
+  constexpr greg_t single_step = 0x100;
   greg_t& flags = static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_EFL];
   pthread_mutex_t* mutex = stepped_mutex;
-  flags = mutex == nullptr ? flags & ~trap_flag : flags | trap_flag;
+  flags = mutex == nullptr ? flags & ~single_step : flags | single_step;
   if (mutex == nullptr) return;
   syscall(SYS_futex, mutex, FUTEX_WAKE_PRIVATE, 1);  // A futex user must bear stray wake-ups.
   nap(100us);

@@ -24,6 +24,12 @@ TEST_CASE("locks work in the constructor and destructor of a library on either s
   }
 }
 
+TEST_CASE("locks work in a module that libc loads for a program that has no use for us") {
+  CHECK(run_preloaded({CONVERTER_PATH},
+                      {"SPINPARK_POLICY", "SPINPARK_WERROR", "GCONV_PATH=" LIBRARY_FOLDER})
+            .out == "constructor worked\ndestructor worked\n");
+}
+
 TEST_CASE("locks work after exit has begun, and waiters do not hold up an exit") {
   CHECK(run_guest({"at-exit"}).out == "exit worked\n");
   CHECK(count_lines(run_guest({"exit-with-waiters"}, {with_statistics}).err) == 1);

@@ -14,3 +14,6 @@ void report(const char* moment) {
 [[gnu::destructor]] void on_unload() { report("destructor"); }
 
 }  // namespace
+
+// Lets libc load it as a module of iconv.
+extern "C" int gconv() { return 1; }
