@@ -27,6 +27,7 @@ constinit next_function<int(cnd_t*)> next_cnd_broadcast{"cnd_broadcast"};
 constinit next_function<int(cnd_t*, mtx_t*)> next_cnd_wait{"cnd_wait"};
 constinit next_function<int(cnd_t*, mtx_t*, const timespec*)> next_cnd_timedwait{"cnd_timedwait"};
 
+static_assert(thrd_success == 0);
 static_assert(sizeof(mtx_t) == sizeof(pthread_mutex_t) && sizeof(cnd_t) == sizeof(pthread_cond_t));
 
 pthread_mutex_t* posix(mtx_t* mutex) { return reinterpret_cast<pthread_mutex_t*>(mutex); }
@@ -85,11 +86,11 @@ SPINPARK_ENTRY void spinpark_cnd_destroy(cnd_t* condition) {
 }
 SPINPARK_ENTRY int spinpark_cnd_signal(cnd_t* condition) {
   if (!libc_matches()) return next_cnd_signal(condition);
-  return c11_result(spinpark_pthread_cond_signal(posix(condition)));
+  return spinpark_pthread_cond_signal(posix(condition));  // Always zero.
 }
 SPINPARK_ENTRY int spinpark_cnd_broadcast(cnd_t* condition) {
   if (!libc_matches()) return next_cnd_broadcast(condition);
-  return c11_result(spinpark_pthread_cond_broadcast(posix(condition)));
+  return spinpark_pthread_cond_broadcast(posix(condition));  // Always zero.
 }
 SPINPARK_ENTRY int spinpark_cnd_wait(cnd_t* condition, mtx_t* mutex) {
   if (!libc_matches()) return next_cnd_wait(condition, mutex);

@@ -39,7 +39,9 @@ constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
 // The attributes are one int: the kind, with high bits set for whatever is not ours.
 int kind_in(const pthread_mutexattr_t* attributes) {
   int kind = PTHREAD_MUTEX_NORMAL;
-  if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
+  if (attributes != nullptr) [[unlikely]] {
+    std::memcpy(&kind, attributes, sizeof kind);
+  }
   return kind;
 }
 

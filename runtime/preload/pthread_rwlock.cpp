@@ -33,8 +33,14 @@ bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
 
 template <side Own>
 [[gnu::noinline]] int lock_in_use(pthread_rwlock_t* lock, plain_call& next) {
-  if (Own == side::readers && posix_rwlock(lock).try_join_readers()) return 0;
   return is_ours(lock) ? posix_rwlock(lock).lock(Own) : next(lock);
+}
+
+[[gnu::noinline, gnu::aligned(64)]] int join_or_wait(pthread_rwlock_t* lock, plain_call& next) {
+  if (posix_rwlock(lock).try_join_readers()) [[likely]] {
+    return 0;
+  }
+  return lock_in_use<side::readers>(lock, next);
 }
 
 template <side Own>
@@ -43,7 +49,7 @@ template <side Own>
   return is_ours(lock) ? posix_rwlock(lock).try_lock(Own) : next(lock);
 }
 
-[[gnu::noinline]] int unlock_in_use(pthread_rwlock_t* lock) {
+[[gnu::noinline]] int unlock_any_kind(pthread_rwlock_t* lock) {
   if (!is_ours(lock)) return next_rwlock_unlock(lock);
   posix_rwlock(lock).unlock();
   return 0;
@@ -148,7 +154,7 @@ SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_rwlock_destroy(pthread_
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_rdlock(pthread_rwlock_t* lock) {
-  return enter<side::readers, lock_in_use<side::readers>>(lock, next_rdlock);
+  return enter<side::readers, join_or_wait>(lock, next_rdlock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_wrlock(pthread_rwlock_t* lock) {
@@ -161,10 +167,13 @@ SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_unlock(pthread_r
     if (held.is_process_shared()) [[unlikely]] {
       return next_rwlock_unlock(lock);
     }
-    if (held.is_known_ours() && held.try_fast_unlock()) [[likely]] {
-      return 0;
+    if (!held.is_known_ours()) [[unlikely]] {
+      return unlock_any_kind(lock);
     }
-    return unlock_in_use(lock);
+    if (!held.try_fast_unlock()) [[unlikely]] {
+      held.unlock();
+    }
+    return 0;
   });
 }
 

@@ -165,7 +165,8 @@ int print_status(pid_t id) {
   running_process process(id);
   std::vector<mapped_object> objects = process.objects();
   // The name alone answers the first question, for a caller who may not read memory.
-  std::ranges::stable_partition(objects, has_our_name, &mapped_object::path);
+  std::stable_partition(objects.begin(), objects.end(),
+                        [](const mapped_object& object) { return has_our_name(object.path); });
   std::printf("%s\n", process.title().c_str());
   for (const mapped_object& object : objects) {
     const bool is_named = has_our_name(object.path);
