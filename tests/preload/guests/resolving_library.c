@@ -5,7 +5,7 @@
 
 typedef int printer(const char* text);
 
-static printer* choose(void) {
+__attribute__((used)) static printer* choose(void) {
   printer* volatile found = (printer*)dlsym(RTLD_NEXT, "puts");
   return found;
 }
