@@ -75,6 +75,7 @@ endif()
 if(NOT spinpark_HAS_GLIBC)
   set(SPINPARK_LIBRARY_TESTS_ONLY ON)
   set(library_suites c_api locks park shared_mutex spin_locks)
+  add_compile_options(-Wno-missing-field-initializers)  # musl's structures have reserved members.
 endif()
 
 file(GLOB suites CONFIGURE_DEPENDS */CMakeLists.txt)

@@ -8,7 +8,7 @@ set(CMAKE_C_COMPILER musl-gcc)
 set(CMAKE_CXX_COMPILER g++)
 set(CMAKE_TRY_COMPILE_TARGET_TYPE STATIC_LIBRARY)
 string(JOIN " " CMAKE_CXX_FLAGS_INIT
-  -specs=/usr/lib/${musl}/musl-gcc.specs -nostdinc -static-libstdc++
+  -specs=/usr/lib/${musl}/musl-gcc.specs -nostdinc -static-libstdc++ -Wl,--eh-frame-hdr
   -isystem/usr/include/c++/${gcc} -isystem/usr/include/${gnu}/c++/${gcc}
   -isystem/usr/include/${musl} -isystem/usr/lib/gcc/${gnu}/${gcc}/include
   "-include \"${CMAKE_CURRENT_LIST_DIR}/prelude.hpp\"")

@@ -5,8 +5,14 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/random.h>
+#include <time.h>
 
 char __libc_single_threaded = 0;
+
+size_t __strftime_l(char* text, size_t size, const char* format, const struct tm* time,
+                    locale_t locale) {
+  return strftime_l(text, size, format, time, locale);
+}
 
 uint32_t arc4random(void) {
   uint32_t value = 0;
