@@ -29,9 +29,20 @@ set(as_system_headers "")
 function(spinpark_compile_as_one target)
   set_target_properties(${target} PROPERTIES
     UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0 EXPORT_COMPILE_COMMANDS OFF)
-  # Never built: it keeps each source's flags in compile_commands.json, for clang-tidy and editors.
   get_target_property(sources ${target} SOURCES)
-  add_library(${target}_sources OBJECT EXCLUDE_FROM_ALL ${sources})
+  spinpark_keep_flags_of(${target} ${sources})
+endfunction()
+
+# The same for only the files given, which must not be the ones whose speed matters.
+function(spinpark_compile_together target)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  set_source_files_properties(${ARGN} PROPERTIES UNITY_GROUP together)
+  spinpark_keep_flags_of(${target} ${ARGN})
+endfunction()
+
+# Never built: it keeps each source's flags in compile_commands.json, for clang-tidy and editors.
+function(spinpark_keep_flags_of target)
+  add_library(${target}_sources OBJECT EXCLUDE_FROM_ALL ${ARGN})
   foreach(property IN ITEMS INCLUDE_DIRECTORIES COMPILE_DEFINITIONS COMPILE_OPTIONS)
     set_property(TARGET ${target}_sources PROPERTY ${property} $<TARGET_PROPERTY:${target},${property}>)
   endforeach()

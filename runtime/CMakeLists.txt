@@ -4,6 +4,13 @@ if(NOT spinpark_HAS_GLIBC)
 endif()
 add_subdirectory(preload)
 add_subdirectory(profile)
+if(PROJECT_IS_TOP_LEVEL)
+  # The recorder's copy of the preload is compiled as one unit, which takes a third of the time.
+  get_target_property(preload_sources spinpark-preload SOURCES)
+  set_target_properties(spinpark-profile PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  set_source_files_properties(${preload_sources} TARGET_DIRECTORY spinpark-profile
+    PROPERTIES UNITY_GROUP preload)
+endif()
 
 # Linking the preload puts it ahead of libc in the loader's search, as LD_PRELOAD does. It must stay
 # even if only the program's other libraries take locks, which --as-needed would not see.

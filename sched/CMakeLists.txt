@@ -34,9 +34,15 @@ target_link_libraries(spinpark_sched
   PRIVATE Boost::context ${URING_LIBRARY} Threads::Threads)
 target_compile_options(spinpark_sched PRIVATE -fno-plt)
 # ThreadSanitizer cannot follow locks that pass between fibers; src/sanitizers.hpp informs it instead.
-set_source_files_properties(
-  src/epoll_poller.cpp src/overflow_report.cpp src/parking.cpp src/ring_poller.cpp src/sharing.cpp
-  src/stack_pool.cpp src/worker.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=thread)
+if(NOT PROJECT_IS_TOP_LEVEL OR CMAKE_CXX_FLAGS MATCHES "-fsanitize=[a-z,]*thread")
+  set_source_files_properties(
+    src/epoll_poller.cpp src/overflow_report.cpp src/parking.cpp src/ring_poller.cpp src/sharing.cpp
+    src/stack_pool.cpp src/worker.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=thread)
+endif()
+if(PROJECT_IS_TOP_LEVEL)
+  spinpark_compile_together(spinpark_sched src/blocking_pool.cpp src/crew.cpp src/direct_io.cpp
+    src/epoll_poller.cpp src/io.cpp src/overflow_report.cpp src/ring_poller.cpp)
+endif()
 # Its signal and fork handlers, and the table that locks point to, must outlive a dlclose.
 target_link_options(spinpark_sched PRIVATE LINKER:-z,nodelete)
 

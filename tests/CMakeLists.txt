@@ -30,7 +30,7 @@ target_link_libraries(test_support PUBLIC doctest::doctest Threads::Threads)
 # for tests that are slow to build or run, or need more than `quick_packages`.
 add_custom_target(quick)
 set(extended_suites bench docs model packaging programs simulator soak)
-foreach(target IN ITEMS spinpark spinpark-cli spinpark-preload spinpark-profile spinpark_sched)
+foreach(target IN ITEMS spinpark spinpark_core spinpark-cli spinpark-preload spinpark-profile spinpark_sched)
   if(TARGET ${target})
     add_dependencies(quick ${target})
   endif()

@@ -17,6 +17,7 @@
 #include <utility>
 
 #include <spinpark/detail/mutex/brief_lock.hpp>
+#include <spinpark/detail/priority.hpp>
 
 #include "doorbell.hpp"
 #include "poller.hpp"
@@ -227,7 +228,7 @@ class ring_poller final : public poller {
   }
 
   io_uring_sqe* await_entry() noexcept {
-    for (;; yield_cpu()) {
+    for (;; give_way()) {
       if (io_uring_sqe* entry = try_entry()) return entry;
     }
   }

@@ -3,6 +3,7 @@
 #include <atomic>
 
 #include <spinpark/detail/deadline.hpp>
+#include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/process.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail::fibers {
@@ -33,7 +34,7 @@ class switch_lock {
       if (tries < spins) {
         pause_cpu();
       } else if (tries < spins + yields) {
-        yield_cpu();
+        give_way();
       } else {
         const atomic<std::uint32_t> unchanging{0};
         futex_wait(unchanging, 0, now() + 50 * microsecond);
