@@ -87,10 +87,9 @@ TEST_CASE("a writer sleeps while its socket's error queue has an entry") {
   on_pools({1}, [](sched::scheduler& pool) {
     for (const int mode : both_modes) {
       const conduit ends = make_stamped_sockets(SOCK_STREAM, mode);
-      const int room = 16'000;
+      const int room = 100'000;
       CHECK(setsockopt(ends.output, SOL_SOCKET, SO_SNDBUF, &room, sizeof room) == 0);
-      CHECK(setsockopt(ends.input, SOL_SOCKET, SO_RCVBUF, &room, sizeof room) == 0);
-      const std::string sent = pattern(200'000);
+      const std::string sent = pattern(4'000'000);
       std::string received(sent.size(), '\0');
       check_sleeps(
           pool,

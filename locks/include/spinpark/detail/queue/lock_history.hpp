@@ -6,7 +6,7 @@
 //   bits 6-7  wasted naps  Naps in a row that left it idle.
 #pragma once
 
-#include <algorithm>
+// Not <algorithm>, which would add a fifth to the cost of including <spinpark/mutex.hpp>.
 #include <cstdint>
 
 #include <spinpark/detail/platform.hpp>
@@ -23,7 +23,7 @@ class lock_history {
   void record_miss() noexcept { set(misses, get(misses) + 1); }
   // A spin that was halved `halvings_to_spare` times would have done.
   void record_hit(int halvings_to_spare) noexcept {
-    set(misses, std::min(get(misses) - 1, 2 * halvings_to_spare + 1));
+    set(misses, at_most(get(misses) - 1, 2 * halvings_to_spare + 1));
   }
 
   // It takes two watches, because with one busy thread and one visitor only the visitor sees heat.
@@ -45,6 +45,8 @@ class lock_history {
   [[gnu::visibility("hidden")]] static constexpr field heat{4, 3, 2};
   [[gnu::visibility("hidden")]] static constexpr field wasted_naps{6, 3, 2};
 
+  static int at_most(int value, int most) noexcept { return value < most ? value : most; }
+
   [[nodiscard]] int get(field of) const noexcept {
     return bits_.load(std::memory_order_relaxed) >> of.shift & of.mask;
   }
@@ -52,7 +54,8 @@ class lock_history {
   // The usual case writes nothing to the lock's cache line.
   void set(field of, int value) noexcept {
     const int before = bits_.load(std::memory_order_relaxed);
-    const int after = (before & ~(of.mask << of.shift)) | std::clamp(value, 0, of.most) << of.shift;
+    const int after = (before & ~(of.mask << of.shift)) | (value < 0 ? 0 : at_most(value, of.most))
+                                                              << of.shift;
     if (after != before) bits_.store(static_cast<std::uint8_t>(after), std::memory_order_relaxed);
   }
 
