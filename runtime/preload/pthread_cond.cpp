@@ -21,15 +21,17 @@ constinit next_function<int(pthread_cond_t*, const pthread_condattr_t*)> next_co
 constinit condition_call next_cond_destroy{"pthread_cond_destroy"};
 constinit condition_call next_signal{"pthread_cond_signal"};
 constinit condition_call next_broadcast{"pthread_cond_broadcast"};
-constinit next_function<int(pthread_cond_t*, pthread_mutex_t*)> next_wait{"pthread_cond_wait"};
-constinit next_function<int(pthread_cond_t*, pthread_mutex_t*, const timespec*)> next_timedwait{
-    "pthread_cond_timedwait"};
-constinit next_function<int(pthread_cond_t*, pthread_mutex_t*, clockid_t, const timespec*)>
+constinit recorded_blocking<next_function<int(pthread_cond_t*, pthread_mutex_t*)>> next_wait{
+    "pthread_cond_wait"};
+constinit recorded_blocking<next_function<int(pthread_cond_t*, pthread_mutex_t*, const timespec*)>>
+    next_timedwait{"pthread_cond_timedwait"};
+constinit recorded_blocking<
+    next_function<int(pthread_cond_t*, pthread_mutex_t*, clockid_t, const timespec*)>>
     next_clockwait{"pthread_cond_clockwait"};
 
 // An interposer must not see the unlock and lock inside a wait, since glibc would not show them.
-constinit next_function<int(pthread_mutex_t*)> glibc_lock{"pthread_mutex_lock",
-                                                          SPINPARK_FIRST_GLIBC};
+constinit recorded_blocking<next_function<int(pthread_mutex_t*)>> glibc_lock{"pthread_mutex_lock",
+                                                                             SPINPARK_FIRST_GLIBC};
 constinit next_function<int(pthread_mutex_t*)> glibc_unlock{"pthread_mutex_unlock",
                                                             SPINPARK_FIRST_GLIBC};
 

@@ -11,17 +11,17 @@ namespace {
 
 using mutex_call = next_function<int(pthread_mutex_t*)>;
 
-constinit next_function<int(pthread_mutex_t*, const pthread_mutexattr_t*)> next_init{
+constinit recorded_init<next_function<int(pthread_mutex_t*, const pthread_mutexattr_t*)>> next_init{
     "pthread_mutex_init"};
 constinit mutex_call next_destroy{"pthread_mutex_destroy"};
-constinit mutex_call next_lock{"pthread_mutex_lock"};
+constinit recorded_blocking<mutex_call> next_lock{"pthread_mutex_lock"};
 constinit mutex_call next_trylock{"pthread_mutex_trylock"};
 constinit mutex_call next_unlock{"pthread_mutex_unlock"};
 constinit mutex_call next_consistent{"pthread_mutex_consistent"};
-constinit next_function<int(pthread_mutex_t*, const timespec*)> next_timedlock{
+constinit recorded_blocking<next_function<int(pthread_mutex_t*, const timespec*)>> next_timedlock{
     "pthread_mutex_timedlock"};
-constinit next_function<int(pthread_mutex_t*, clockid_t, const timespec*)> next_clocklock{
-    "pthread_mutex_clocklock"};
+constinit recorded_blocking<next_function<int(pthread_mutex_t*, clockid_t, const timespec*)>>
+    next_clocklock{"pthread_mutex_clocklock"};
 constinit next_function<int(const pthread_mutex_t*, int*)> next_getprioceiling{
     "pthread_mutex_getprioceiling"};
 constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
@@ -104,21 +104,23 @@ using namespace spinpark::detail;
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_lock(pthread_mutex_t* mutex) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
-    return posix_mutex(mutex).fast_lock<lock_form::blocking>([=] { return next_lock(mutex); },
-                                                             [=] { return lock_any_kind(mutex); });
-  });
+  return recorded_lock(
+      mutex, lock_mode::exclusive, [=]() __attribute__((always_inline)) {
+        return posix_mutex(mutex).fast_lock<lock_form::blocking>(
+            [=] { return next_lock(mutex); }, [=] { return lock_any_kind(mutex); });
+      });
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {
-  return recorded_unlock(mutex, [=] {
-    return posix_mutex(mutex).fast_unlock([=] { return next_unlock(mutex); },
-                                          [=] { return unlock_any_kind(mutex); });
-  });
+  return recorded_unlock(
+      mutex, [=]() __attribute__((always_inline)) {
+        return posix_mutex(mutex).fast_unlock([=] { return next_unlock(mutex); },
+                                              [=] { return unlock_any_kind(mutex); });
+      });
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_trylock(pthread_mutex_t* mutex) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+  return recorded_lock<attempt::may_fail>(mutex, lock_mode::exclusive, [=] {
     return posix_mutex(mutex).fast_lock<lock_form::trying>(
         [=] { return next_trylock(mutex); }, [=] { return try_lock_any_kind(mutex); });
   });
@@ -126,7 +128,7 @@ using namespace spinpark::detail;
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_timedlock(pthread_mutex_t* mutex,
                                                           const timespec* when) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+  return recorded_lock<attempt::may_fail>(mutex, lock_mode::exclusive, [=] {
     return posix_mutex(mutex).fast_lock<lock_form::timed>(
         [=] { return next_timedlock(mutex, when); },
         [=] { return timed_lock_any_kind(mutex, when); });
@@ -136,7 +138,7 @@ using namespace spinpark::detail;
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_mutex_clocklock(pthread_mutex_t* mutex,
                                                                          clockid_t clock,
                                                                          const timespec* when) {
-  return recorded_lock(mutex, lock_mode::exclusive, [=] {
+  return recorded_lock<attempt::may_fail>(mutex, lock_mode::exclusive, [=] {
     const auto any_kind = [=] { return clock_lock_any_kind(mutex, clock, when); };
     if (!is_supported_clock(clock)) [[unlikely]] {
       return any_kind();

@@ -11,15 +11,17 @@ namespace spinpark::detail {
 namespace {
 
 using plain_call = next_function<int(pthread_rwlock_t*)>;
-using timed_call = next_function<int(pthread_rwlock_t*, const timespec*)>;
-using clock_call = next_function<int(pthread_rwlock_t*, clockid_t, const timespec*)>;
+using blocking_call = recorded_blocking<plain_call>;
+using timed_call = recorded_blocking<next_function<int(pthread_rwlock_t*, const timespec*)>>;
+using clock_call =
+    recorded_blocking<next_function<int(pthread_rwlock_t*, clockid_t, const timespec*)>>;
 
-constinit next_function<int(pthread_rwlock_t*, const pthread_rwlockattr_t*)> next_rwlock_init{
-    "pthread_rwlock_init"};
+constinit recorded_init<next_function<int(pthread_rwlock_t*, const pthread_rwlockattr_t*)>>
+    next_rwlock_init{"pthread_rwlock_init"};
 constinit plain_call next_rwlock_destroy{"pthread_rwlock_destroy"};
 constinit plain_call next_rwlock_unlock{"pthread_rwlock_unlock"};
-constinit plain_call next_rdlock{"pthread_rwlock_rdlock"};
-constinit plain_call next_wrlock{"pthread_rwlock_wrlock"};
+constinit blocking_call next_rdlock{"pthread_rwlock_rdlock"};
+constinit blocking_call next_wrlock{"pthread_rwlock_wrlock"};
 constinit plain_call next_tryrdlock{"pthread_rwlock_tryrdlock"};
 constinit plain_call next_trywrlock{"pthread_rwlock_trywrlock"};
 constinit timed_call next_timedrdlock{"pthread_rwlock_timedrdlock"};
@@ -32,11 +34,11 @@ bool is_ours(pthread_rwlock_t* lock) { return posix_rwlock(lock).is_ours(); }
 // These are apart, so that the paths for an idle lock need no stack frame.
 
 template <side Own>
-[[gnu::noinline]] int lock_in_use(pthread_rwlock_t* lock, plain_call& next) {
+[[gnu::noinline]] int lock_in_use(pthread_rwlock_t* lock, blocking_call& next) {
   return is_ours(lock) ? posix_rwlock(lock).lock(Own) : next(lock);
 }
 
-[[gnu::noinline, gnu::aligned(64)]] int join_or_wait(pthread_rwlock_t* lock, plain_call& next) {
+[[gnu::noinline, gnu::aligned(64)]] int join_or_wait(pthread_rwlock_t* lock, blocking_call& next) {
   if (posix_rwlock(lock).try_join_readers()) [[likely]] {
     return 0;
   }
@@ -73,9 +75,9 @@ constexpr lock_mode mode_of(side own) {
   return own == side::readers ? lock_mode::shared : lock_mode::exclusive;
 }
 
-template <side Own, auto InUse>
-[[gnu::always_inline]] inline int enter(pthread_rwlock_t* lock, plain_call& next) {
-  return recorded_lock(lock, mode_of(Own), [lock, &next] {
+template <side Own, auto InUse, attempt Form = attempt::blocking>
+[[gnu::always_inline]] inline int enter(pthread_rwlock_t* lock, auto& next) {
+  return recorded_lock<Form>(lock, mode_of(Own), [lock, &next] {
     if (posix_rwlock(lock).try_lock_if_idle<Own>()) [[likely]] {
       return 0;
     }
@@ -86,7 +88,7 @@ template <side Own, auto InUse>
 template <side Own, class Forward>
 [[gnu::always_inline]] inline int enter_until(pthread_rwlock_t* lock, clockid_t clock,
                                               const timespec* when, Forward forward) {
-  return recorded_lock(lock, mode_of(Own), [=] {
+  return recorded_lock<attempt::may_fail>(lock, mode_of(Own), [=] {
     if (is_valid_limit(clock, when) && posix_rwlock(lock).try_lock_if_idle<Own>()) [[likely]] {
       return 0;
     }
@@ -178,11 +180,13 @@ SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_unlock(pthread_r
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_tryrdlock(pthread_rwlock_t* lock) {
-  return enter<side::readers, try_lock_in_use<side::readers>>(lock, next_tryrdlock);
+  return enter<side::readers, try_lock_in_use<side::readers>, attempt::may_fail>(lock,
+                                                                                 next_tryrdlock);
 }
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_trywrlock(pthread_rwlock_t* lock) {
-  return enter<side::writers, try_lock_in_use<side::writers>>(lock, next_trywrlock);
+  return enter<side::writers, try_lock_in_use<side::writers>, attempt::may_fail>(lock,
+                                                                                 next_trywrlock);
 }
 
 SPINPARK_ENTRY int spinpark_pthread_rwlock_timedrdlock(pthread_rwlock_t* lock,

@@ -104,7 +104,7 @@ SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_spin_lock(pthread_spinl
 }
 
 SPINPARK_ENTRY int spinpark_pthread_spin_trylock(pthread_spinlock_t* lock) {
-  return recorded_lock(lock, lock_mode::exclusive, [=] {
+  return recorded_lock<attempt::may_fail>(lock, lock_mode::exclusive, [=] {
     if (!libc_has_matched()) [[unlikely]] {
       return next_spin_trylock(lock);
     }

@@ -10,14 +10,16 @@
 #include "exports.hpp"
 #include "forwarding.hpp"
 #include "libc_check.hpp"
+#include "recorded_calls.hpp"
 
 namespace spinpark::detail {
 namespace {
 
-constinit next_function<int(sem_t*)> next_sem_wait{"sem_wait"};
-constinit next_function<int(sem_t*, const timespec*)> next_sem_timedwait{"sem_timedwait"};
-constinit next_function<int(sem_t*, clockid_t, const timespec*)> next_sem_clockwait{
-    "sem_clockwait"};
+constinit recorded_blocking<next_function<int(sem_t*)>> next_sem_wait{"sem_wait"};
+constinit recorded_blocking<next_function<int(sem_t*, const timespec*)>> next_sem_timedwait{
+    "sem_timedwait"};
+constinit recorded_blocking<next_function<int(sem_t*, clockid_t, const timespec*)>>
+    next_sem_clockwait{"sem_clockwait"};
 
 // These are glibc's private fields, but only hints: if they moved, we would spin at the wrong
 // times.

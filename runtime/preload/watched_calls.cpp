@@ -8,6 +8,7 @@
 #include "forwarding.hpp"
 #include "instrumented.hpp"
 #include "libc_check.hpp"
+#include "recorded_calls.hpp"
 #include "redirection.hpp"
 
 #if !SPINPARK_INSTRUMENTED
@@ -35,7 +36,8 @@ using namespace spinpark::detail;
 // Each is given the call's arguments, and returns where to jump.
 extern "C" {
 
-[[gnu::used]] void* before_dlopen(const char* /*file*/, int mode) noexcept {
+[[gnu::used]] void* before_dlopen(const char* file, int mode) noexcept {
+  record_dlopen(file);
   static constinit std::atomic<void*> next{nullptr};
   const auto prepare = [=] {
     if ((mode & RTLD_DEEPBIND) != 0) redirect_libc();

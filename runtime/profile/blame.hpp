@@ -25,8 +25,12 @@ class blame {
   [[nodiscard]] std::uint32_t sleepers() const noexcept { return load(waiting_) & count_mask; }
 
   void ask(std::uintptr_t address) noexcept {
-    if (!load(is_asked_) && replace(is_asked_, false, true)) add(questions_at(address), 1);
+    if (load(is_asked_)) return;
+    store(asked_at_, now());
+    if (replace(is_asked_, false, true)) add(questions_at(address), 1);
   }
+
+  [[nodiscard]] nanoseconds asked_at() const noexcept { return load(asked_at_); }
 
   // Returns whether a question was open.
   bool withdraw(std::uintptr_t address) noexcept {
@@ -59,7 +63,6 @@ class blame {
   void end_answer(record_id holder, std::uint64_t time) noexcept {
     store(last_holder_, holder);
     __atomic_fetch_sub(&answering_, 1, __ATOMIC_SEQ_CST);
-    if (auto* record = file.find<holder_record>(holder)) add(record->count, 1);
     charge(holder, time + __atomic_exchange_n(&debt_, 0, __ATOMIC_SEQ_CST));
   }
 
@@ -95,6 +98,7 @@ class blame {
   std::uint64_t waiting_ = 0;
   std::uint64_t collected_ = 0;
   std::uint64_t debt_ = 0;
+  nanoseconds asked_at_ = 0;
   record_id last_holder_ = 0;
   std::uint16_t answering_ = 0;
   bool is_asked_ = false;

@@ -1,5 +1,5 @@
-// Version 1 of the profile file: a header, then tables of fixed-size records. Profiled processes
-// map it and update it in place. docs/profile-format.md gives the rules for reading it.
+// Version 2 of the profile file: a header, then tables of fixed-size records. Profiled processes
+// and their watcher map it and update it in place. docs/profile-format.md gives the rules.
 //
 // Everything is little-endian, and zero when new. A record is named by its position plus one, so
 // that zero means none. Times are nanoseconds; moments are on CLOCK_MONOTONIC.
@@ -17,7 +17,7 @@
 namespace spinpark::detail::profile {
 
 inline constexpr std::array<char, 8> magic{'S', 'P', 'I', 'N', 'P', 'A', 'R', 'K'};
-inline constexpr std::uint32_t version = 1;
+inline constexpr std::uint32_t version = 2;
 
 // The preload with the recorder in it: loaded in place of libspinpark-preload.so, from its folder.
 inline constexpr const char* library_name = "libspinpark-profile.so";
@@ -115,9 +115,16 @@ enum class lock_kind : std::uint8_t {
   synchronizer,  // A lock with the user's own rules. Has no holders.
   condition,     // This and the next are waits for an event, not contention.
   gate,          // A latch or a barrier.
+  // The rest are only sampled.
+  futex,        // Of unknown purpose: a reader judges it by its waiters' stacks.
+  file_lock,    // Its address is the descriptor.
+  join,         // Its holder is the thread that has yet to end.
+  system_call,  // Any other long sleep. It has no lock record, and its address is the activity.
 };
 
-constexpr bool is_contention(lock_kind kind) noexcept { return kind < lock_kind::condition; }
+constexpr bool is_contention(lock_kind kind) noexcept {
+  return kind < lock_kind::condition || kind == lock_kind::file_lock;
+}
 
 enum class lock_mode : std::uint8_t {
   exclusive,
@@ -142,6 +149,10 @@ inline constexpr std::uint8_t linked = 1;     // One of spinpark's types, not a 
 inline constexpr std::uint8_t destroyed = 2;  // Known to have ended its life.
 // The table was nearly full, so this stands for many locks first contended at one call site.
 inline constexpr std::uint8_t merged = 4;
+inline constexpr std::uint8_t sampled =
+    8;  // Seen from outside. Its totals include unfinished waits.
+// Every sampled wait expected the value 2, as those for most mutexes on a futex do.
+inline constexpr std::uint8_t mutex_like = 16;
 }  // namespace lock_flag
 
 // One life of one lock in one process, from its first wait.
@@ -188,7 +199,8 @@ struct holder_record {
   std::uint64_t count;    // Holds that were seen to keep someone waiting: a sample on a busy lock.
   std::uint64_t time;     // Summed over the waiters.
   std::uint64_t longest;  // The most charged at once.
-  std::array<std::uint64_t, 2> spare;
+  std::uint64_t held;     // The lengths of those holds, summed.
+  std::uint64_t longest_hold;
 };
 
 // Time waited during each period since header::start. A wait is spread over those that it spans.
@@ -231,6 +243,8 @@ namespace wait_flag {
 inline constexpr std::uint8_t timed = 1;  // A deadline or a stop request can end it.
 // A shared wait that also stands behind the exclusive waiters of its lock.
 inline constexpr std::uint8_t behind_writers = 2;
+inline constexpr std::uint8_t external = 4;    // Another process may be able to end it.
+inline constexpr std::uint8_t owner_gone = 8;  // A sampled wait's `owner` has exited.
 }  // namespace wait_flag
 
 struct live_wait {
@@ -241,7 +255,8 @@ struct live_wait {
   lock_kind kind;
   lock_mode mode;
   std::uint8_t flags;
-  std::array<std::uint8_t, 5> reserved;
+  std::uint8_t reserved;
+  std::int32_t owner;  // For a sampled wait, the thread that the lock itself names; or zero.
 };
 
 // A thread or a fiber. It stays after the thread exits, for as long as it lists a hold and its
@@ -255,11 +270,102 @@ struct thread_record {
   // Odd while `wait` is in progress. Advances as each wait begins and ends.
   std::uint64_t sequence;
   live_wait wait;
-  std::uint32_t hold_count;    // How many of `holds` are in use, oldest first.
-  std::uint32_t holds_missed;  // Held as well, but with no room in `holds`.
-  std::uint64_t seen_exited;   // A watcher's: `serial` plus one, if it saw this thread gone.
-  std::array<std::uint64_t, 6> spare;
+  std::uint32_t hold_count;      // How many of `holds` are in use, oldest first.
+  std::uint32_t holds_missed;    // Held as well, but with no room in `holds`.
+  std::uint64_t seen_exited;     // A watcher's: `serial` plus one, if it saw this thread gone.
+  std::uint64_t reusable;        // A watcher's, likewise, if nothing here matters any more.
+  std::uint64_t thread_pointer;  // The recorder's own.
+  std::array<std::uint64_t, 4> spare;
   std::array<live_hold, 31> holds;
+};
+
+// ---- What the watcher samples from outside
+
+// A thread as /proc shows it, whether or not its process has the recorder.
+struct task_record {
+  std::uint32_t ready;
+  record_id process;
+  std::int32_t tid;
+  std::uint32_t sequence;  // As a thread_record's, for waits that the recorder does not see.
+  live_wait wait;
+  std::uint64_t last_seen;  // In that wait.
+  std::array<char, 16> name;
+};
+
+// What a thread was doing when it was sampled.
+enum class thread_activity : std::uint8_t {
+  running,
+  runnable,  // It wanted a CPU.
+  waiting,   // For a lock or an event.
+  sleeping,
+  polling,
+  in_event_loop,
+  in_io,
+  in_other_call,
+  stopped,
+};
+
+// Why a process could not be sampled.
+enum class refusal : std::uint8_t {
+  none,
+  other_user,
+  not_dumpable,
+  yama_descendants,
+  yama_administrator,
+  yama_nobody,
+  no_capability,
+  security_policy,
+  no_kernel_support,
+  other_architecture,
+};
+
+enum class topic : std::uint8_t {
+  // About a lock, with the time waited while it was so.
+  waiter_name = 1,   // The value is a name,
+  holder_name,       // as is this one.
+  holder_activity,   // A thread_activity.
+  holder_waits_for,  // Another lock.
+  // With the time for which it had sleepers: how many, if they were all that had ever waited, or 0.
+  crowd,
+  // Names by which to match it once its program has been rebuilt.
+  saved_name,
+  saved_site,
+  // About a process.
+  unrecorded,
+  unsampled,  // A refusal.
+};
+
+struct remark_record {
+  std::uint32_t ready;
+  record_id subject;
+  std::uint32_t value;
+  topic about;
+  std::array<std::uint8_t, 3> reserved;
+  std::uint64_t time;
+};
+
+// ---- The order of acquisition
+
+struct ordered_lock {
+  std::uint64_t address;
+  place global;
+  std::uint32_t life;  // Tells it from every other lock that its process has had. Under 2^31.
+  record_id name;
+  record_id init_stack;
+  record_id stack;  // Where it was taken.
+  lock_mode mode;
+  std::array<std::uint8_t, 7> reserved;
+};
+
+// A thread that held one lock was ready to wait without limit for another.
+struct order_record {
+  std::uint32_t ready;
+  record_id process;
+  ordered_lock held;
+  ordered_lock wanted;
+  // Its other holds, outermost first, up to a zero: twice the life, plus one if it was shared.
+  std::array<std::uint32_t, 9> guards;
+  std::int32_t tid;
 };
 
 // ---- The header
@@ -275,20 +381,23 @@ enum class table : std::uint8_t {
   holders,
   timelines,
   threads,
+  tasks,
+  remarks,
+  orders,
 };
-inline constexpr std::size_t table_count = 9;
+inline constexpr std::size_t table_count = 12;
 
 inline constexpr std::array<std::size_t, table_count> record_sizes{
-    sizeof(process_record), sizeof(module_record),   sizeof(stack_record),
-    sizeof(name_record),    sizeof(lock_record),     sizeof(waiter_record),
-    sizeof(holder_record),  sizeof(timeline_record), sizeof(thread_record)};
+    sizeof(process_record), sizeof(module_record), sizeof(stack_record),  sizeof(name_record),
+    sizeof(lock_record),    sizeof(waiter_record), sizeof(holder_record), sizeof(timeline_record),
+    sizeof(thread_record),  sizeof(task_record),   sizeof(remark_record), sizeof(order_record)};
 
 using table_sizes = std::array<std::uint32_t, table_count>;
 
-inline constexpr table_sizes default_capacities{16384, 2048,  32768, 4096, 8192,
-                                                32768, 32768, 512,   8192};
-inline constexpr table_sizes largest_capacities{65536,  32767,  262144, 65536, 65536,
-                                                262144, 262144, 8192,   65536};
+inline constexpr table_sizes default_capacities{16384, 2048, 32768, 4096,  8192,  32768,
+                                                32768, 512,  8192,  32768, 65536, 65536};
+inline constexpr table_sizes largest_capacities{65536,  32767, 262144, 65536,  65536,  262144,
+                                                262144, 8192,  65536,  262144, 262144, 262144};
 
 struct losses {
   std::array<std::uint64_t, table_count> no_room;  // Requests that each table refused.
@@ -298,10 +407,22 @@ struct losses {
   std::uint64_t holds;                             // Holds that were in no live table.
   std::uint64_t identities;  // Names, init sites or thread counts that were forgotten.
   std::uint64_t disk_full;   // Requests refused because the file could not grow.
-  std::array<std::uint64_t, 9> spare;
+  std::array<std::uint64_t, 6> spare;
 };
 
-enum class run_state : std::uint32_t { running, exited, signalled };
+enum class run_state : std::uint32_t {
+  running,
+  exited,
+  signalled,
+  detached,  // The watcher did not start the program, and has left it running,
+  vanished,  // or has seen it end.
+};
+
+namespace feature {
+inline constexpr std::uint32_t sampling = 1;
+inline constexpr std::uint32_t lock_order = 2;  // Tells the recorder to fill the table of orders.
+inline constexpr std::uint32_t attached = 4;    // No process was given the recorder.
+}  // namespace feature
 
 struct header {
   std::array<char, 8> magic;
@@ -321,7 +442,9 @@ struct header {
   table_sizes used;  // Records handed out. Never read past `capacity`.
   std::uint32_t thread_serial;
   std::uint32_t thread_cursor;  // The recorder's own.
-  std::array<std::uint32_t, 29> spare;
+  std::uint32_t features;
+  std::uint32_t is_disk_full;  // Set by the watcher, to stop new records.
+  std::array<std::uint32_t, 21> spare;
   losses lost;
   std::array<char, 3648> command;
   std::array<std::uint64_t, overall_time_scale::size> timeline;  // All contention together.
@@ -331,8 +454,9 @@ static_assert(sizeof(process_record) == 256 && sizeof(module_record) == 1024 &&
               sizeof(stack_record) == 512 && sizeof(name_record) == 128 &&
               sizeof(lock_record) == 2496 && sizeof(waiter_record) == 128 &&
               sizeof(holder_record) == 64 && sizeof(timeline_record) == 7936 &&
-              sizeof(thread_record) == 4096 && offsetof(header, timeline) == 4096 &&
-              sizeof(header) == 33792);
+              sizeof(thread_record) == 4096 && sizeof(task_record) == 72 &&
+              sizeof(remark_record) == 24 && sizeof(order_record) == 128 &&
+              offsetof(header, timeline) == 4096 && sizeof(header) == 33792);
 
 // Tables follow the header and each other with no gaps. `table_count` gives the file's size.
 constexpr std::uint64_t table_offset(const table_sizes& capacity, std::size_t position) noexcept {
@@ -367,6 +491,7 @@ constexpr const char* find_fault(const header& given, std::uint64_t size) noexce
   if (given.magic != magic) return "not a spinpark profile";
   if (given.version > version) return "written by a newer spinpark";
   if (size < sizeof(header)) return "truncated";
+  if (given.version == 1) return "made for an older spinpark";
   if (given.version != version || given.header_size != sizeof(header)) return "damaged";
   for (std::size_t which = 0; which < table_count; ++which) {
     if (given.capacity[which] > largest_capacities[which]) return "oversized";

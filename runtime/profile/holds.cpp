@@ -1,6 +1,7 @@
 #include "holds.hpp"
 
 #include "known_locks.hpp"
+#include "orders.hpp"
 #include "stacks.hpp"
 #include "waits.hpp"
 
@@ -62,7 +63,7 @@ void note_overdraft(caller from, const call_site& site, place next_frame) noexce
   std::uint8_t& overdraft = overdrafts[busy_index(return_address)];
   if (add(overdraft, 1) < tolerated) return;
   store(overdraft, 0);
-  std::size_t step = 0;
+  std::size_t step = records_orders ? 1 : 0;  // The fast path would not note the order.
   while (step + 1 < busy_entries && load(busy_entry(return_address, step).where) != 0) ++step;
   busy_site& entry = busy_entry(return_address, step);
   store(entry.where, site.where);
@@ -80,11 +81,11 @@ void push_unwound(thread_record& record, std::uint64_t word, caller from) noexce
   // A linked lock calls through a function of its own, which is not where the lock was taken.
   const place* first = std::find(frames.cbegin(), frames.cend() - 1, site.where);
   if (first == frames.cend() - 1) first = frames.cbegin();
-  auto& callers = append_hold(record, std::min(holds_in(record), hold_capacity - 1), word,
-                              *first | (depth > 1 ? live_hold::has_callers : 0))
-                      .callers;
-  std::fill(std::copy(first + 1, frames.cend(), callers.begin()), callers.end(), 0);
+  live_hold& hold = append_hold(record, std::min(holds_in(record), hold_capacity - 1), word,
+                                *first | (depth > 1 ? live_hold::has_callers : 0));
+  std::fill(std::copy(first + 1, frames.cend(), hold.callers.begin()), hold.callers.end(), 0);
   if (!is_affordable && !is_brief) note_overdraft(from, site, first[1]);
+  if (depth > 1) note_of(hold).start = now();
 }
 
 void move_hold(const live_hold& from, live_hold& to) noexcept {
@@ -98,7 +99,10 @@ std::uint32_t compact(thread_record& record) noexcept {
   std::uint32_t kept = 0;
   for (std::uint32_t index = 0, count = holds_in(record); index < count; ++index) {
     if (load(record.holds[index].lock) == 0) continue;
-    if (kept != index) move_hold(record.holds[index], record.holds[kept]);
+    if (kept != index) {
+      move_hold(record.holds[index], record.holds[kept]);
+      note_of(record.holds[kept]) = note_of(record.holds[index]);
+    }
     ++kept;
   }
   store(record.hold_count, kept);
@@ -162,13 +166,23 @@ class answer {
     lock_ = lock;
     record_ = load(lock->record);
     lock->holders.begin_answer();
-    time_ = lock->holders.collect(now());
+    const nanoseconds end = now();
+    time_ = lock->holders.collect(end);
+    // A busy site cannot afford the clock. Its hold has lasted since a waiter asked, at least.
+    const nanoseconds start = (hold.site & live_hold::has_callers) != 0 ? note_of(hold).start : 0;
+    held_ = static_cast<std::uint64_t>(
+        std::max<nanoseconds>(end - (start != 0 ? start : lock->holders.asked_at()), 0));
     move_hold(hold, hold_);
   }
 
   void finish() noexcept {
     if (lock_ == nullptr) return;
     const record_id holder = intern_holder(record_ != 0 ? record_ : load(lock_->record), hold_);
+    if (auto* record = file.find<holder_record>(holder)) {
+      add(record->count, 1);
+      add(record->held, held_);
+      raise_to(record->longest_hold, held_);
+    }
     if (record_ == 0 || load(lock_->record) == record_) {
       lock_->holders.end_answer(holder, time_);
     } else {
@@ -180,6 +194,7 @@ class answer {
   known_lock* lock_ = nullptr;
   record_id record_ = 0;
   std::uint64_t time_ = 0;
+  std::uint64_t held_ = 0;
   live_hold hold_{};
 };
 
@@ -216,6 +231,7 @@ void push_hold(std::uint64_t word, caller site, std::uintptr_t fiber) noexcept {
   }
 
   const auto return_address = reinterpret_cast<std::uintptr_t>(site.return_address);
+  if (records_orders) note_of(record->holds[count]).life = 0;
   for (std::size_t step = 0; step < busy_entries; ++step) {
     if (push_if_busy(busy_entry(return_address, step), *record, word, site)) return;
   }
@@ -264,10 +280,18 @@ int release_hold(const void* lock, std::uintptr_t fiber, int (*unlock)(void*), v
   return error;
 }
 
+bool is_held(const void* lock) noexcept { return latest_hold(find_record(0), lock) != nullptr; }
+
+bool is_held_shared(const void* lock) noexcept {
+  const live_hold* hold = latest_hold(find_record(0), lock);
+  return hold != nullptr && hold->mode() == lock_mode::shared;
+}
+
 void resolve_caller(live_hold& hold) noexcept {
   if ((hold.site & live_hold::has_callers) != 0 || hold.callers[0] == 0) return;
   hold.callers[0] = find_call_site(address_of(hold.callers[0])).where;
   hold.callers[1] = 0;
+  note_of(hold).start = 0;
   store(hold.site, hold.site | live_hold::has_callers);
 }
 

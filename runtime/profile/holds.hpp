@@ -21,7 +21,23 @@ struct alignas(16) busy_site {
   place where;
 };
 
-inline constinit std::array<busy_site, 4096> busy_sites{};
+// The kernel empties it in a child, however that was made, so that the child's first lock takes the
+// slow path and finds that its thread's record is the parent's. Hence the whole pages.
+alignas(4096) inline constinit std::array<busy_site, 4096> busy_sites{};
+
+// What the file has no place for. The fast path writes none of it.
+struct hold_note {
+  nanoseconds start;   // Valid if the hold has its callers; zero if unknown.
+  std::uint32_t life;  // This and the next are valid while orders are recorded.
+  bool has_own_life;
+};
+
+inline hold_note& note_of(const live_hold& hold) noexcept {
+  constexpr std::size_t places =
+      default_capacities[table_of<thread_record>()] * (hold_capacity + 1);
+  static constinit std::array<hold_note, places> notes{};
+  return notes[reinterpret_cast<std::uintptr_t>(&hold) / sizeof hold % notes.size()];
+}
 
 [[gnu::always_inline]] inline std::size_t busy_index(std::uintptr_t return_address) noexcept {
   return return_address % busy_sites.size();
@@ -91,6 +107,10 @@ void push_hold(std::uint64_t word, caller site, std::uintptr_t fiber) noexcept;
 void drop_hold(const void* lock, std::uintptr_t fiber) noexcept;
 void convert_hold(const void* lock, detail::lock_mode mode, std::uintptr_t fiber) noexcept;
 int release_hold(const void* lock, std::uintptr_t fiber, int (*unlock)(void*), void* context);
+
+// Of the thread's latest hold of that lock.
+bool is_held(const void* lock) noexcept;
+bool is_held_shared(const void* lock) noexcept;
 
 // Makes a hold from a busy site show its second frame.
 void resolve_caller(live_hold& hold) noexcept;

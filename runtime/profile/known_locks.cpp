@@ -29,18 +29,7 @@ bool has_mark(const void* mark) noexcept {
   return (__atomic_load_n(flags, __ATOMIC_ACQUIRE) & recorder_mark) != 0;
 }
 
-const void* mark_of(const void* lock, pthread_type type) noexcept {
-  void* object = const_cast<void*>(lock);
-  if (type == pthread_type::mutex) {
-    const posix_mutex mutex(static_cast<pthread_mutex_t*>(object));
-    return mutex.is_ours() ? mutex.subject().mark : nullptr;
-  }
-  if (type == pthread_type::rwlock) {
-    const posix_rwlock rwlock(static_cast<pthread_rwlock_t*>(object));
-    return rwlock.is_ours() ? rwlock.subject(side::writers).mark : nullptr;
-  }
-  return nullptr;
-}
+constinit std::uint32_t lives = 0;
 
 // The set that one address belongs to.
 class set_view {
@@ -70,7 +59,7 @@ class set_view {
         add(file.lost().identities, 1);
         return;
       }
-      yield_cpu();
+      futex_nap(50 * microsecond);
     }
     change();
     __atomic_store_n(&editor, 0, __ATOMIC_RELEASE);  // Pairs with the exchange above.
@@ -139,7 +128,7 @@ class set_view {
       const std::size_t way = (turn + step) % ways;
       const known_lock& lock = entries[way][index_];
       if (lock.process == file.process() && lock.holders.is_in_use()) continue;
-      const int worth = lock.name != 0 ? 2 : static_cast<int>(lock.record != 0);
+      const int worth = lock.name != 0 ? 2 : static_cast<int>(lock.record != 0 || lock.uses > 1);
       if (worth < least) chosen = way;
       least = std::min(least, worth);
     }
@@ -153,6 +142,7 @@ class set_view {
     if (way == ways) way = make_room();
     if (way == ways) return nullptr;
     entries[way][index_] = {};
+    entries[way][index_].life = add(lives, 1) % INT32_MAX + 1;
     __atomic_store_n(&sets[index_].addresses[way], address_, __ATOMIC_RELEASE);
     return &entries[way][index_];
   }
@@ -160,12 +150,6 @@ class set_view {
   std::uintptr_t address_;
   std::size_t index_;
 };
-
-// Conditions and gates are often short-lived, and must leave room for the locks.
-bool is_crowded(lock_kind kind) noexcept {
-  const std::uint32_t quarters = is_contention(kind) ? 3 : 1;
-  return file.used<lock_record>() * 4 >= file.capacity<lock_record>() * quarters;
-}
 
 record_id create_record(const known_lock& lock, const wait_note& note, record_id stack) noexcept {
   const auto kind = static_cast<lock_kind>(note.subject.kind);
@@ -196,24 +180,36 @@ record_id create_record(const known_lock& lock, const wait_note& note, record_id
     fill(record);
     record.global = module_of(where) != 0 ? where : 0;
     record.name = lock.name;
-    const auto* end = std::find(lock.init_stack.begin(), lock.init_stack.end(), 0);
-    if (end == lock.init_stack.begin()) return;
-    record.init_stack = intern_stack({lock.init_stack.begin(), end}, end == lock.init_stack.end());
+    record.init_stack = intern_init_stack(lock);
   });
 }
 
-record_id intern_name(const char* name) noexcept {
+std::string_view fitted_name(const char* name) noexcept {
   std::size_t size = strnlen(name, sizeof name_record::text);
   while (size > 0 && (name[size] & 0xc0) == 0x80) --size;  // Never cuts a UTF-8 letter in two.
-  const std::string_view text(name, size);
-  std::uint64_t hash = 0;
-  for (const char letter : text) hash = mix(hash, static_cast<unsigned char>(letter));
-  return file.intern<name_record>(
-      hash, [&](const name_record& known) { return text_of(known.text) == text; },
-      [&](name_record& record) { std::copy(text.begin(), text.end(), record.text.begin()); });
+  return {name, size};
 }
 
 }  // namespace
+
+const void* mark_of(const void* lock, pthread_type type) noexcept {
+  void* object = const_cast<void*>(lock);
+  if (type == pthread_type::mutex) {
+    const posix_mutex mutex(static_cast<pthread_mutex_t*>(object));
+    return mutex.is_ours() ? mutex.subject().mark : nullptr;
+  }
+  if (type == pthread_type::rwlock) {
+    const posix_rwlock rwlock(static_cast<pthread_rwlock_t*>(object));
+    return rwlock.is_ours() ? rwlock.subject(side::writers).mark : nullptr;
+  }
+  return nullptr;
+}
+
+record_id intern_init_stack(const known_lock& lock) noexcept {
+  const auto* end = std::find(lock.init_stack.begin(), lock.init_stack.end(), 0);
+  if (end == lock.init_stack.begin()) return 0;
+  return intern_stack({lock.init_stack.begin(), end}, end == lock.init_stack.end());
+}
 
 known_lock* find_lock(std::uintptr_t address) noexcept {
   known_lock* lock = set_view(reinterpret_cast<const void*>(address)).find();
@@ -243,10 +239,10 @@ record_id record_of(known_lock& lock, const wait_note& note, record_id stack) no
   return load(lock.record);
 }
 
-void note_init(const void* lock, pthread_type type) noexcept {
+void note_init(const void* lock, pthread_type type, bool may_be_held) noexcept {
   decltype(known_lock::init_stack) frames{};
   unwind(frames);
-  end_all_holds(lock);
+  if (may_be_held) end_all_holds(lock);
   set_view set(lock);
   set.edit([&] {
     set.remove();
@@ -262,7 +258,7 @@ void forget_lock(const void* lock) noexcept {
 
 void name_lock(const void* lock, const void* mark, pthread_type type, const char* name) noexcept {
   if (lock == nullptr) return;
-  const record_id id = name != nullptr && name[0] != '\0' ? intern_name(name) : 0;
+  const record_id id = name != nullptr && name[0] != '\0' ? intern_name(fitted_name(name)) : 0;
   if (mark == nullptr) mark = mark_of(lock, type);
   set_view set(lock);
   set.edit([&] {

@@ -12,10 +12,17 @@ struct alignas(64) known_lock {
   record_id process;  // A fork child keeps the name and the init site, and nothing else.
   record_id record;
   record_id name;
-  bool awaits_mark;  // It was named by address alone, so its lack of a mark means nothing.
+  bool awaits_mark;   // It was named by address alone, so its lack of a mark means nothing.
+  std::uint8_t uses;  // Up to two, and only when orders are recorded.
   blame holders;
+  std::uint32_t life;               // As in an ordered_lock.
   std::array<place, 9> init_stack;  // Up to the first zero.
 };
+
+// Null for an object that has no room for a mark.
+const void* mark_of(const void* lock, pthread_type type) noexcept;
+
+record_id intern_init_stack(const known_lock& lock) noexcept;
 
 // Null if unknown. Takes no lock.
 known_lock* find_lock(std::uintptr_t address) noexcept;
@@ -26,7 +33,7 @@ known_lock* enter_lock(const wait_subject& subject) noexcept;
 // Creates the record at the first wait, which is from `stack`. Zero if there is no room.
 record_id record_of(known_lock& lock, const wait_note& note, record_id stack) noexcept;
 
-void note_init(const void* lock, pthread_type type) noexcept;
+void note_init(const void* lock, pthread_type type, bool may_be_held = true) noexcept;
 void forget_lock(const void* lock) noexcept;
 void name_lock(const void* lock, const void* mark, pthread_type type, const char* name) noexcept;
 

@@ -1,6 +1,5 @@
 #include "modules.hpp"
 
-#include <dlfcn.h>
 #include <fcntl.h>
 #include <link.h>
 #include <sys/auxv.h>
@@ -9,6 +8,7 @@
 
 #include <spinpark/detail/platform.hpp>
 
+#include "../preload/loaded_symbols.hpp"
 #include "profile_file.hpp"
 
 namespace spinpark::detail::profile {
@@ -20,31 +20,46 @@ struct loaded_module {
   std::span<const Elf64_Phdr> segments;
 };
 
-#ifdef DLFO_STRUCT_HAS_EH_DBASE
+// The start of glibc 2.35's dl_find_object, and room for the rest. The function is looked up, since
+// importing it would keep the library from loading on 2.34.
+struct found_object {
+  std::uint64_t flags;
+  const char* start;
+  const char* end;
+  const link_map* map;
+  std::array<std::uint64_t, 12> rest;
+};
+using object_finder = int (*)(std::uintptr_t, found_object*);
+constinit object_finder find_object = nullptr;
+
+constinit bool may_open_files = false;
+
+// The latest that were opened by a relative path. A race can garble one, and the build id shows
+// that.
+constinit std::array<decltype(module_record::path), 16> opened_paths{};
+constinit std::uint32_t paths_opened = 0;
 
 // Takes no lock.
-loaded_module find_module(std::uintptr_t address) noexcept {
-  dl_find_object found{};
-  if (_dl_find_object(reinterpret_cast<void*>(address), &found) != 0) return {};
-  const link_map& map = *found.dlfo_link_map;
+loaded_module ask_loader(std::uintptr_t address) noexcept {
+  found_object found{};
+  if (find_object(address, &found) != 0) return {};
+  const link_map& map = *found.map;
   if (map.l_name[0] == '\0') {  // The program, whose mapping may be reported in pieces.
     return {map.l_addr,
             map.l_name,
             {reinterpret_cast<const Elf64_Phdr*>(getauxval(AT_PHDR)), getauxval(AT_PHNUM)}};
   }
-  const auto* start = static_cast<const char*>(found.dlfo_map_start);
-  const auto* elf = static_cast<const Elf64_Ehdr*>(found.dlfo_map_start);
-  const auto size = static_cast<std::size_t>(static_cast<const char*>(found.dlfo_map_end) - start);
+  const char* start = found.start;
+  const auto* elf = reinterpret_cast<const Elf64_Ehdr*>(start);
+  const auto size = static_cast<std::size_t>(found.end - start);
   if (std::memcmp(start, ELFMAG, SELFMAG) != 0 || elf->e_phoff >= size) return {};
   return {map.l_addr,
           map.l_name,
           {reinterpret_cast<const Elf64_Phdr*>(start + elf->e_phoff), elf->e_phnum}};
 }
 
-#else
-
 // glibc 2.34 has only this way, which takes the loader's lock.
-loaded_module find_module(std::uintptr_t address) noexcept {
+loaded_module search_modules(std::uintptr_t address) noexcept {
   struct search {
     std::uintptr_t address;
     loaded_module found;
@@ -63,8 +78,6 @@ loaded_module find_module(std::uintptr_t address) noexcept {
       &wanted);
   return wanted.found;
 }
-
-#endif
 
 void read_build_id(const loaded_module& module, const Elf64_Phdr& notes,
                    module_record& record) noexcept {
@@ -120,8 +133,9 @@ class mapped_path {
 };
 
 // The loader's name is empty for the program, and may be relative to a folder that it has left.
+// After start-up there may be a sandbox, so what note_dlopen() has not seen is left to the watcher.
 void read_path(const loaded_module& module, module_record& record) noexcept {
-  const long maps = module.name[0] == '/'
+  const long maps = module.name[0] == '/' || !may_open_files
                         ? -1
                         : system_call(SYS_openat, AT_FDCWD, argument("/proc/self/maps"), O_CLOEXEC);
   if (maps >= 0) {
@@ -135,6 +149,12 @@ void read_path(const loaded_module& module, module_record& record) noexcept {
       }
     }
     system_call(SYS_close, maps);
+  }
+  for (std::uint32_t age = 1; age <= opened_paths.size() && record.path[0] == '\0' &&
+                              module.name[0] != '/' && module.name[0] != '\0';
+       ++age) {
+    const auto& path = opened_paths[(load(paths_opened) - age) % opened_paths.size()];
+    if (text_of(path).ends_with(module.name)) record.path = path;
   }
   if (record.path[0] != '\0') return;
   const char* name =
@@ -159,6 +179,11 @@ void read_path(const loaded_module& module, module_record& record) noexcept {
 }
 
 record_id id_of(const loaded_module& module) noexcept {
+  static constinit record_id program = 0;  // Never unloaded, and its path cannot be found again.
+  if (module.name[0] == '\0') {
+    if (load(program) == 0) store(program, enter_module(module));
+    return load(program);
+  }
   static constinit std::array<std::uint64_t, 1024> recent{};  // A hash over an id.
   const std::uint64_t hash =
       mix(mix(1, load(module_epoch)), reinterpret_cast<std::uintptr_t>(module.segments.data()));
@@ -173,9 +198,36 @@ record_id id_of(const loaded_module& module) noexcept {
 
 }  // namespace
 
+void enter_first_modules() noexcept {
+  find_object = reinterpret_cast<object_finder>(find_in_libc("_dl_find_object"));
+  may_open_files = true;
+  dl_iterate_phdr(
+      [](dl_phdr_info* info, std::size_t /*size*/, void* /*context*/) {
+        const std::string_view name = info->dlpi_name;
+        if (name.empty() || (name.front() != '/' && name.find('/') != std::string_view::npos)) {
+          id_of({info->dlpi_addr, info->dlpi_name, {info->dlpi_phdr, info->dlpi_phnum}});
+        }
+        return 0;
+      },
+      nullptr);
+  may_open_files = false;
+}
+
+void note_dlopen(const char* name) noexcept {
+  const std::string_view relative = name;
+  decltype(module_record::path) path{};
+  if (relative.starts_with('/') || relative.find('/') == std::string_view::npos) return;
+  const long size = system_call(SYS_getcwd, argument(path.data()), sizeof path);
+  if (size <= 0 || static_cast<std::size_t>(size) + relative.size() > path.size()) return;
+  path[static_cast<std::size_t>(size) - 1] = '/';
+  std::copy(relative.begin(), relative.end(), path.begin() + size);
+  opened_paths[add(paths_opened, 1) % opened_paths.size()] = path;
+}
+
 location locate(std::uintptr_t address) noexcept {
   location found{make_place(0, address), nullptr, false};
-  const loaded_module module = find_module(address);
+  const loaded_module module =
+      find_object != nullptr ? ask_loader(address) : search_modules(address);
   if (module.name == nullptr) return found;
   for (const Elf64_Phdr& part : module.segments) {
     const auto* start = reinterpret_cast<const std::uint8_t*>(module.bias + part.p_vaddr);

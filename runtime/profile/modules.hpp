@@ -13,6 +13,12 @@ struct location {
   bool is_ours;
 };
 
+// Finds the paths that need /proc, before the program can enter a sandbox.
+void enter_first_modules() noexcept;
+
+// Remembers which folder a relative path is from. The loader is about to ask the kernel the same.
+void note_dlopen(const char* name) noexcept;
+
 location locate(std::uintptr_t address) noexcept;
 
 // Advances when a module may have been unloaded. Whatever is cached by address is keyed by it too.

@@ -10,15 +10,6 @@
 namespace spinpark::detail::profile {
 namespace {
 
-// Gives the pages their disk space now: a full disk is then an error here, not SIGBUS at a store.
-bool reserve(const void* start, std::size_t size) noexcept {
-  constexpr long populate_write = 23;  // Linux 5.14. Older kernels leave it to the handler.
-  const long offset = argument(start) % getpagesize();
-  const long result = system_call(SYS_madvise, argument(start) - offset,
-                                  static_cast<long>(size) + offset, populate_write);
-  return result != -EFAULT && result != -ENOMEM;
-}
-
 // Nothing else can save a program whose profile is truncated under it.
 void on_bus_error(int signal, siginfo_t* info, void* /*context*/) {
   const bool is_fault = info->si_code > 0;
@@ -82,10 +73,6 @@ const char* profile_file::map(long descriptor) noexcept {
   if (address < 0) return describe(address);
   system_call(SYS_madvise, address, status.st_size, MADV_RANDOM);    // Do not read holes ahead,
   system_call(SYS_madvise, address, status.st_size, MADV_DONTDUMP);  // or fill them for a core.
-  if (!reserve(reinterpret_cast<void*>(address), sizeof(header))) {
-    system_call(SYS_munmap, address, status.st_size);
-    return describe(-ENOSPC);
-  }
 
   header_ = reinterpret_cast<header*>(address);
   size_ = given.file_size;
@@ -103,6 +90,12 @@ void profile_file::enter_process() noexcept {
     process.parent_pid = getppid();
     process.forked_from = process_;
     process.start = static_cast<std::uint64_t>(now());
+    // A child may be in a sandbox already, so it opens nothing.
+    if (const auto* parent = find<process_record>(process_)) {
+      process.pid_namespace = process.parent_pid != 0 ? parent->pid_namespace : 0;
+      process.command = parent->command;
+      return;
+    }
     struct stat status {};
     system_call(SYS_newfstatat, AT_FDCWD, argument("/proc/self/ns/pid"), argument(&status), 0);
     process.pid_namespace = status.st_ino;
@@ -117,7 +110,7 @@ record_id profile_file::allocate(std::size_t which) noexcept {
       add(lost().no_room[which], 1);
       break;
     }
-    if (!reserve(tables_[which] + taken * record_sizes[which], record_sizes[which])) {
+    if (load(header_->is_disk_full) != 0) {
       add(lost().disk_full, 1);
       break;
     }

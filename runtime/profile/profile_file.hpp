@@ -58,7 +58,8 @@ constexpr std::uint64_t mix(std::uint64_t hash, std::uint64_t value) noexcept {
 template <class Record, std::size_t Position = 0>
 constexpr std::size_t table_of() noexcept {
   using records = std::tuple<process_record, module_record, stack_record, name_record, lock_record,
-                             waiter_record, holder_record, timeline_record, thread_record>;
+                             waiter_record, holder_record, timeline_record, thread_record,
+                             task_record, remark_record, order_record>;
   if constexpr (std::is_same_v<Record, std::tuple_element_t<Position, records>>) {
     return Position;
   } else {
@@ -70,6 +71,9 @@ class profile_file {
  public:
   // Says why on stderr if it fails.
   bool open(const char* path) noexcept;
+
+  // Returns why it cannot, or null.
+  const char* map(long descriptor) noexcept;
 
   // Gives this process a new record: at start-up, and in a fork child.
   void enter_process() noexcept;
@@ -137,7 +141,6 @@ class profile_file {
   static constexpr std::size_t near_probes = 4;
   static constexpr std::size_t longest_probe = 64;
 
-  const char* map(long descriptor) noexcept;
   record_id allocate(std::size_t which) noexcept;
 
   header* header_ = nullptr;

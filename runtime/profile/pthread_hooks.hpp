@@ -1,26 +1,38 @@
 // The recording side of preload/recorded_calls.hpp.
 #pragma once
 
+#include <semaphore.h>
+
 #include <spinpark/detail/cache_line.hpp>
 
+#include "forwarded_waits.hpp"
 #include "holds.hpp"
 #include "known_locks.hpp"
+#include "modules.hpp"
+#include "orders.hpp"
 
 namespace spinpark::detail {
+
+template <class Object>
+inline constexpr pthread_type type_of_object =
+    std::is_same_v<Object, pthread_mutex_t>    ? pthread_type::mutex
+    : std::is_same_v<Object, pthread_rwlock_t> ? pthread_type::rwlock
+                                               : pthread_type::none;
 
 template <class Call>
 [[gnu::always_inline]] inline int drop_hold_on_error(const void* lock, Call call) {
   const int error = call();
-  if (error != 0 && error != EOWNERDEAD) [[unlikely]] {
-    profile::drop_hold(lock, 0);
+  if (error != 0) [[unlikely]] {
+    error == EOWNERDEAD ? profile::end_others_holds(lock) : profile::drop_hold(lock, 0);
   }
   return error;
 }
 
 // Apart, so that the fast paths need no stack frame.
-template <class Call>
+template <pthread_type Type, bool MayFail, class Call>
 [[gnu::noinline]] int lock_and_record(const void* lock, lock_mode mode, caller site, Call call) {
   profile::push_hold(profile::hold_word(lock, mode), site, 0);
+  if (profile::records_orders) profile::note_order(lock, profile::mark_of(lock, Type), MayFail, 0);
   return drop_hold_on_error(lock, call);
 }
 
@@ -31,14 +43,14 @@ template <class Call>
 }
 
 // Inlined into an entry point, whose return address is the program's call site.
-template <class Call>
-[[gnu::always_inline]] inline int recorded_lock(const volatile void* object, lock_mode mode,
-                                                Call call) {
-  const void* lock = const_cast<const void*>(object);
+template <attempt Form = attempt::blocking, class Object, class Call>
+[[gnu::always_inline]] inline int recorded_lock(Object* object, lock_mode mode, Call call) {
+  const void* lock = const_cast<const std::remove_cv_t<Object>*>(object);
   const caller site = SPINPARK_DETAIL_CALLER;
   if (mode == lock_mode::exclusive) prefetch_for_write(lock);  // It travels while we record.
   if (!profile::push_quickly(profile::hold_word(lock, mode), site)) [[unlikely]] {
-    return lock_and_record(lock, mode, site, call);
+    return lock_and_record<type_of_object<Object>, Form == attempt::may_fail>(lock, mode, site,
+                                                                              call);
   }
   return drop_hold_on_error(lock, call);
 }
@@ -52,8 +64,58 @@ template <class Call>
   return call();
 }
 
+template <class Next, class Object, class... Deadline>
+int recorded_forward(Next&& next, Object* object, Deadline... deadline) {
+  if (!is_recording() || !profile::seems_taken(object)) return next(object, deadline...);
+  profile::forwarded_wait wait(profile::subject_of(object), sizeof...(deadline) != 0);
+  return wait.end(next(object, deadline...));
+}
+
+// glibc releases and retakes the mutex inside its own wait.
+template <class Next, class... Deadline>
+int recorded_forward(Next&& next, pthread_cond_t* condition, pthread_mutex_t* mutex,
+                     Deadline... deadline) {
+  if (!is_recording() || !profile::is_held(mutex)) return next(condition, mutex, deadline...);
+  recorded_unlock(mutex, [] { return 0; });
+  profile::forwarded_wait wait({condition, nullptr, lock_kind::condition},
+                               sizeof...(deadline) != 0);
+  const int error = wait.end(next(condition, mutex, deadline...));
+  recorded_lock(mutex, lock_mode::exclusive,
+                [=] { return error == ENOTRECOVERABLE || error == EOWNERDEAD ? error : 0; });
+  return error;
+}
+
 inline void record_init(const volatile void* lock, pthread_type type) noexcept {
   if (is_recording()) profile::note_init(const_cast<const void*>(lock), type);
 }
+
+inline void record_dlopen(const char* file) noexcept {
+  if (is_recording() && file != nullptr) profile::note_dlopen(file);
+}
+
+template <class Next>
+struct recorded_blocking : Next {
+  using Next::Next;
+
+  int operator()(auto... arguments) {
+    return recorded_forward(static_cast<Next&>(*this), arguments...);
+  }
+  auto function() noexcept {
+    return [next = Next::function()](auto... arguments) {
+      return recorded_forward(next, arguments...);
+    };
+  }
+};
+
+template <class Next>
+struct recorded_init : Next {
+  using Next::Next;
+
+  int operator()(auto* object, auto attributes) {
+    const int error = Next::operator()(object, attributes);
+    if (error == 0) record_init(object, pthread_type::none);
+    return error;
+  }
+};
 
 }  // namespace spinpark::detail

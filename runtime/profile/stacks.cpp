@@ -5,7 +5,6 @@
 #include <spinpark/detail/platform.hpp>
 
 #include "modules.hpp"
-#include "profile_file.hpp"
 
 namespace spinpark::detail::profile {
 namespace {
@@ -68,11 +67,14 @@ class readable_range {
   static constexpr std::uintptr_t page = 4096;
   static constexpr std::uintptr_t longest_gap = 64 * page;
 
-  // Requeueing nobody makes the kernel read the word, and do nothing else.
+  // A wait for an unlikely value makes the kernel read the word, and every sandbox allows it.
   static bool is_mapped(std::uintptr_t address) noexcept {
-    const auto word = static_cast<long>(address);
-    const long result = system_call(SYS_futex, word, FUTEX_CMP_REQUEUE_PRIVATE, 0, 0, word, 0);
-    return result == 0 || result == -EAGAIN;
+    constexpr long unlikely = 0x5a17'c3e9;
+    const timespec past{};
+    const long result =
+        system_call(SYS_futex, static_cast<long>(address), FUTEX_WAIT_BITSET_PRIVATE, unlikely,
+                    argument(&past), 0, FUTEX_BITSET_MATCH_ANY);
+    return result == -EAGAIN || result == -ETIMEDOUT;
   }
 
   void cover(std::uintptr_t first) noexcept {
@@ -173,22 +175,6 @@ call_site find_call_site(std::uintptr_t return_address) noexcept { return cached
   }
   known_stack = memory;
   return result;
-}
-
-record_id intern_stack(std::span<const place> frames, bool is_partial) noexcept {
-  std::uint64_t hash = 0;
-  for (const place frame : frames) hash = mix(hash, frame);
-  return file.intern<stack_record>(
-      hash,
-      [&](const stack_record& known) {
-        return known.depth == frames.size() &&
-               std::equal(frames.begin(), frames.end(), known.frames.begin());
-      },
-      [&](stack_record& stack) {
-        stack.depth = static_cast<std::uint16_t>(frames.size());
-        stack.is_partial = is_partial ? 1 : 0;
-        std::copy(frames.begin(), frames.end(), stack.frames.begin());
-      });
 }
 
 record_id intern_own_stack() noexcept {

@@ -4,8 +4,8 @@
 #include <cstdint>
 #include <span>
 
-#include "format.hpp"
 #include "frame_rule.hpp"
+#include "records.hpp"
 
 namespace spinpark::detail::profile {
 
@@ -24,8 +24,7 @@ struct unwound {
 // Leaves out this library's frames.
 unwound unwind(std::span<place> frames) noexcept;
 
-// These return zero if the table is full.
-record_id intern_stack(std::span<const place> frames, bool is_partial) noexcept;
+// Zero if the table is full.
 record_id intern_own_stack() noexcept;
 
 }  // namespace spinpark::detail::profile

@@ -4,12 +4,14 @@
 #include <utility>
 
 #include "../preload/settings.hpp"
+#include "holds.hpp"
 
 namespace spinpark::detail::profile {
 namespace {
 
 struct thread_state {
   std::uint32_t serial = 0;
+  record_id process = 0;       // Of `own_record`.
   nanoseconds next_claim = 0;  // After a refusal, since a search of the whole table is slow.
   bool is_forking = false;
   thread_record* set_aside = nullptr;
@@ -18,42 +20,47 @@ struct thread_state {
 
 [[gnu::tls_model("initial-exec")]] constinit thread_local thread_state self;
 
-bool has_exited(pid_t process, pid_t thread) noexcept {
-  return system_call(SYS_tgkill, process, thread, 0) == -ESRCH;
+// The kernel empties it in a child, even one that ran no fork handlers.
+struct alignas(4096) {
+  bool has_own_record;
+} constinit this_process{};
+
+// glibc gives a new thread the stack, and so the thread pointer, of one that has ended.
+record_id& last_record_at(std::uintptr_t pointer) noexcept {
+  static constinit std::array<record_id, 1024> records{};
+  return records[mix(0, pointer) >> 54];
 }
 
-bool lists_hold(const thread_record& record) noexcept {
-  return std::any_of(record.holds.begin(), record.holds.begin() + holds_in(record),
-                     [](const live_hold& hold) { return load(hold.lock) != 0; });
-}
-
-// Asks the kernel, because no destructor runs after a thread's last lock, or after SIGKILL.
-bool is_abandoned(const thread_record& record) noexcept {
-  const auto* own = file.find<process_record>(file.process());
+// No destructor runs after a thread's last lock, and a sandbox may trap any call that would ask the
+// kernel. So it is the watcher that says which are gone, but for the cases that we can see.
+bool is_abandoned(const thread_record& record, bool is_desperate) noexcept {
+  if (load(record.reusable) == std::uint64_t{load(record.serial)} + 1) return true;
+  if (load(record.process) == file.process()) {
+    return &record != own_record && load(record.tid) != 0 &&
+           load(record.thread_pointer) == thread_pointer() && !lists_hold(record);
+  }
   const auto* process = file.find<process_record>(load(record.process));
-  if (own == nullptr || process == nullptr || process->pid_namespace != own->pid_namespace) {
+  return is_desperate && process != nullptr && load(process->end) != 0;
+}
+
+bool take_over(thread_record& record, bool is_desperate) noexcept {
+  constexpr std::uint32_t changing_hands = 2;
+  const std::uint32_t serial = load(record.serial);
+  // A wait that its process's death cut short is worth keeping while there is other room.
+  if (!is_ready(record) || (!is_desperate && load(record.sequence) % 2 != 0) ||
+      !is_abandoned(record, is_desperate) || !replace(record.ready, 1, changing_hands)) {
     return false;
   }
-  if (process != own && (process->pid == own->pid || has_exited(process->pid, process->pid))) {
-    return true;
-  }
-  const pid_t thread = load(record.tid);
-  return thread != 0 && has_exited(process->pid, thread) && !lists_hold(record);
+  if (load(record.serial) == serial) return true;
+  publish(record);  // Another thread took it between our look and our exchange.
+  return false;
 }
 
-// A wait that its process's death cut short is worth keeping while there is other room.
-thread_record* reuse_record(std::uint32_t tries, bool spares_waits) noexcept {
-  constexpr std::uint32_t changing_hands = 2;
+thread_record* reuse_record(std::uint32_t tries, bool is_desperate) noexcept {
   const std::uint32_t used = file.used<thread_record>();
   for (tries = std::min(tries, used); tries > 0; --tries) {
     thread_record& record = *file.find<thread_record>(add(file.head().thread_cursor, 1) % used + 1);
-    const std::uint32_t serial = load(record.serial);
-    if (!is_ready(record) || (spares_waits && load(record.sequence) % 2 != 0) ||
-        !is_abandoned(record) || !replace(record.ready, 1, changing_hands)) {
-      continue;
-    }
-    if (load(record.serial) == serial) return &record;
-    publish(record);  // Another thread took it between our look and our exchange.
+    if (take_over(record, is_desperate)) return &record;
   }
   return nullptr;
 }
@@ -65,15 +72,19 @@ thread_record* new_record(pid_t thread) noexcept {
     store(record.tid, thread);
     store(record.serial, add(file.head().thread_serial, 1) + 1);
     store(record.fiber, 0);
+    store(record.thread_pointer, thread_pointer());
     store(record.sequence, (load(record.sequence) | 1) + 1);
     store(record.hold_count, 0);
     store(record.holds_missed, 0);
   };
   constexpr std::uint32_t quick_look = 4;
-  thread_record* record = reuse_record(quick_look, /*spares_waits=*/true);
+  auto* record = file.find<thread_record>(load(last_record_at(thread_pointer())));
+  if (record == nullptr || thread == 0 || !take_over(*record, /*is_desperate=*/false)) {
+    record = reuse_record(quick_look, /*is_desperate=*/false);
+  }
   if (record == nullptr) {
     if (const record_id id = file.create<thread_record>(fill)) return file.find<thread_record>(id);
-    record = reuse_record(file.capacity<thread_record>(), /*spares_waits=*/false);
+    record = reuse_record(file.capacity<thread_record>(), /*is_desperate=*/true);
   }
   if (record == nullptr) {
     self.next_claim = now() + second;
@@ -138,9 +149,22 @@ void end_holds_in(thread_record* record, const void* lock) noexcept {
   }
 }
 
+void notice_fork() noexcept {
+  if (!load(this_process.has_own_record) && file.process() != 0 &&
+      replace(this_process.has_own_record, false, true)) {
+    file.enter_process();
+    open_questions = {};
+    if (std::exchange(has_fibers, false)) fiber_slots = {};
+  }
+  if (own_record != nullptr && self.process != file.process()) own_record = nullptr;
+}
+
 // In a child's fork handler that runs before ours, the records in the file are still the parent's.
 bool is_unrecorded_child() noexcept {
-  if (!self.is_forking) return false;
+  if (!self.is_forking) {
+    notice_fork();
+    return false;
+  }
   const auto* process = file.find<process_record>(file.process());
   return process == nullptr || process->pid != getpid();
 }
@@ -154,7 +178,15 @@ void end_fork() noexcept {
 
 }  // namespace
 
+void enter_first_process() noexcept {
+  file.enter_process();
+  this_process.has_own_record = true;
+  system_call(SYS_madvise, argument(&this_process), sizeof this_process, MADV_WIPEONFORK);
+  system_call(SYS_madvise, argument(&busy_sites), sizeof busy_sites, MADV_WIPEONFORK);
+}
+
 thread_record* find_record(std::uintptr_t fiber) noexcept {
+  if (!self.is_forking) notice_fork();
   if (fiber == 0) return own_record;
   const fiber_slot* slot = self.is_forking ? nullptr : find_slot(fiber);
   return slot != nullptr ? slot->record : nullptr;
@@ -165,6 +197,11 @@ thread_record* claim_record(std::uintptr_t fiber) noexcept {
   if (self.is_forking) return nullptr;
   if (fiber != 0) return claim_slot(fiber);
   own_record = new_record(this_thread_id());
+  self.process = file.process();
+  if (own_record != nullptr) {
+    store(last_record_at(thread_pointer()),
+          static_cast<record_id>(own_record - file.find<thread_record>(1) + 1));
+  }
   return own_record;
 }
 
@@ -196,9 +233,13 @@ void take_record_back() noexcept {
 
 void take_record_in_child() noexcept {
   self.is_forking = false;
-  if (std::exchange(has_fibers, false)) fiber_slots = {};
+  this_process.has_own_record = false;  // Should the kernel not have seen to it.
+  notice_fork();
   if (self.copy_for_child != nullptr && claim_record(0) != nullptr) {
     copy_holds(*self.copy_for_child, *own_record);
+    for (std::uint32_t index = 0; index < holds_in(*own_record); ++index) {
+      note_of(own_record->holds[index]) = note_of(self.set_aside->holds[index]);
+    }
   }
   end_fork();
 }
@@ -210,6 +251,15 @@ void end_all_holds(const void* lock) noexcept {
   if (is_unrecorded_child()) return;
   search_holds(reinterpret_cast<std::uintptr_t>(lock), [](live_hold& hold, std::uint64_t word) {
     replace(hold.lock, word, 0);
+    return false;
+  });
+}
+
+void end_others_holds(const void* lock) noexcept {
+  const thread_record* own = is_recording() ? find_record(0) : nullptr;
+  if (own == nullptr) return;
+  search_holds(reinterpret_cast<std::uintptr_t>(lock), [&](live_hold& hold, std::uint64_t word) {
+    if (&hold < own->holds.begin() || &hold >= own->holds.end()) replace(hold.lock, word, 0);
     return false;
   });
 }

@@ -14,6 +14,9 @@ inline constexpr std::uint32_t hold_capacity = std::tuple_size_v<decltype(thread
 [[gnu::tls_model("initial-exec")]] inline constinit thread_local thread_record* own_record =
     nullptr;
 
+// Gives this process its record. A child gets its own in a fork handler, or else at its first lock.
+void enter_first_process() noexcept;
+
 // The record of `fiber`, or for zero of this thread. Null if there is no room.
 thread_record* claim_record(std::uintptr_t fiber) noexcept;
 
@@ -37,8 +40,16 @@ bool is_forking() noexcept;
 void end_all_holds(const void* lock) noexcept;
 void end_own_holds(const void* lock) noexcept;
 
+// For a robust mutex whose owner has died.
+void end_others_holds(const void* lock) noexcept;
+
 inline std::uint32_t holds_in(const thread_record& record) noexcept {
   return std::min(load(record.hold_count), hold_capacity);
+}
+
+inline bool lists_hold(const thread_record& record) noexcept {
+  return std::any_of(record.holds.begin(), record.holds.begin() + holds_in(record),
+                     [](const live_hold& hold) { return load(hold.lock) != 0; });
 }
 
 // Visits the holds of `address` throughout this process, until `is_done(hold, lock_word)`.

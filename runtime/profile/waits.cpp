@@ -11,7 +11,6 @@ namespace {
 
 constexpr nanoseconds long_wait = 50 * microsecond;
 constexpr nanoseconds longest_deferred = millisecond;
-constexpr std::uint64_t least_for_timeline = millisecond;
 
 // Chooses which of a thread's short waits to measure: all of a burst, then about one each `period`.
 class sampler {
@@ -58,6 +57,7 @@ struct wait_state {
   bool is_long;
   bool is_live;
   bool has_parked;
+  bool is_forwarded;
 };
 
 struct finished_wait {
@@ -126,17 +126,7 @@ void count_thread(record_id lock, std::uint64_t who) noexcept {
   state.lock_id = state.lock != nullptr ? record_of(*state.lock, note, state.stack) : 0;
   if (state.lock_id == 0) return;
   count_thread(state.lock_id, note.fiber != 0 ? note.fiber : thread_serial());
-  const lock_mode mode = mode_of(note);
-  state.waiter = file.intern<waiter_record>(
-      mix(mix(state.lock_id, state.stack), static_cast<std::uint64_t>(mode)),
-      [&](const waiter_record& known) {
-        return known.lock == state.lock_id && known.stack == state.stack && known.mode == mode;
-      },
-      [&](waiter_record& waiter) {
-        waiter.lock = state.lock_id;
-        waiter.stack = state.stack;
-        waiter.mode = mode;
-      });
+  state.waiter = intern_waiter(state.lock_id, state.stack, mode_of(note));
 }
 
 // Release: a reader that sees the odd sequence sees the wait, and the holds before it.
@@ -153,7 +143,8 @@ void enter_live_table(wait_note& note) noexcept {
     resolve_caller(state.thread->holds[index]);
   }
   const int flags = (note.is_timed ? wait_flag::timed : 0) |
-                    (note.subject.is_behind_writers ? wait_flag::behind_writers : 0);
+                    (note.subject.is_behind_writers ? wait_flag::behind_writers : 0) |
+                    (state.is_forwarded ? wait_flag::external : 0);
   state.thread->wait = {lock_address(note),
                         static_cast<std::uint64_t>(note.start),
                         state.lock_id,
@@ -161,7 +152,8 @@ void enter_live_table(wait_note& note) noexcept {
                         kind_of(note),
                         mode_of(note),
                         static_cast<std::uint8_t>(flags),
-                        {}};
+                        0,
+                        0};
   advance_sequence(*state.thread);
   state.is_live = true;
 }
@@ -198,33 +190,10 @@ void add_to(wait_totals& totals, const finished_wait& wait) noexcept {
   if (!wait.succeeded) add(totals.timeouts, wait.weight);
 }
 
-template <class Scale>
-void spread(std::array<std::uint64_t, Scale::size>& timeline, const finished_wait& wait) noexcept {
-  const nanoseconds offset = wait.start - static_cast<nanoseconds>(file.head().start);
-  auto from = static_cast<std::uint64_t>(std::max<nanoseconds>(offset, 0));
-  const std::uint64_t end = from + wait.length;
-  for (std::size_t bucket = Scale::bucket_of(from); from < end; ++bucket) {
-    const std::uint64_t to =
-        bucket + 1 < Scale::size ? std::min(end, Scale::start_of(bucket + 1)) : end;
-    add(timeline[bucket], (to - from) * wait.weight);
-    from = to;
-  }
-}
-
-timeline_record* timeline_of(lock_record& lock, std::uint64_t time_added) noexcept {
-  const std::uint64_t time = load(lock.waits.time);
-  const bool has_room = file.used<timeline_record>() < file.capacity<timeline_record>();
-  // Without room, only the wait that passes the threshold asks, so that the loss is counted once.
-  if (load(lock.timeline) == 0 && time >= least_for_timeline &&
-      (has_room || time - time_added < least_for_timeline)) {
-    replace(lock.timeline, 0, file.create<timeline_record>([](timeline_record& /*empty*/) {}));
-  }
-  return file.find<timeline_record>(load(lock.timeline));
-}
-
 void enter(const finished_wait& wait) noexcept {
   const wait_state& state = wait.state;
-  if (wait.is_contention) spread<overall_time_scale>(file.head().timeline, wait);
+  const wait_span span{static_cast<std::uint64_t>(wait.start), wait.length, wait.weight};
+  if (wait.is_contention) spread<overall_time_scale>(file.head().timeline, span);
   auto* lock = file.find<lock_record>(state.lock_id);
   if (lock == nullptr) {
     add(file.lost().waits, wait.weight);
@@ -234,9 +203,7 @@ void enter(const finished_wait& wait) noexcept {
   add_to(lock->waits, wait);
   add(lock->histogram[wait_scale::bucket_of(wait.length)], wait.weight);
   if (auto* waiter = file.find<waiter_record>(state.waiter)) add_to(waiter->waits, wait);
-  if (timeline_record* timeline = timeline_of(*lock, wait.length * wait.weight)) {
-    spread<lock_time_scale>(timeline->time, wait);
-  }
+  add_to_timeline(*lock, span);
   if (wait.blamed != 0 && load(state.lock->record) == state.lock_id) {
     state.lock->holders.settle(wait.blamed);
   }
@@ -276,6 +243,11 @@ std::uint64_t stop_blaming(wait_note& note, const finished_wait& wait, nanosecon
                      is_contention(kind_of(note)),
                      succeeded};
   wait.blamed = stop_blaming(note, wait, end);
+  if (state.hidden_hold != 0) {
+    live_hold& hold = state.thread->holds[state.hidden_hold - 1];
+    resolve_caller(hold);
+    note_of(hold).start = end;
+  }
 
   // The mark sends the release down the path that enters the wait.
   if (succeeded && state.hidden_hold != 0 && note.fiber == 0 && length < longest_deferred &&
@@ -320,6 +292,12 @@ void begin_wait(wait_note& note) noexcept {
   if (!sampler_of(note).chooses(note.start)) return;
   find_records(note, /*is_waiting=*/true);
   enter_deferred_wait();
+}
+
+void begin_forwarded_wait(wait_note& note) noexcept {
+  state_of(note).is_forwarded = true;
+  hide_hold(note);
+  will_park(note);
 }
 
 void will_park(wait_note& note) noexcept {

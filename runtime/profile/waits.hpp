@@ -9,6 +9,7 @@
 namespace spinpark::detail::profile {
 
 void begin_wait(wait_note& note) noexcept;
+void begin_forwarded_wait(wait_note& note) noexcept;  // One in glibc, which sleeps at once.
 void will_park(wait_note& note) noexcept;
 void will_yield() noexcept;
 void end_wait(wait_note& note, bool succeeded, nanoseconds latest) noexcept;

@@ -6,7 +6,6 @@ function(add_subject name source)
   target_link_libraries(${name} PRIVATE Threads::Threads ${CMAKE_DL_LIBS} ${ARGN})
   target_link_options(${name} PRIVATE LINKER:--build-id)
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${subjects})
-  add_dependencies(profiler_workspace ${name})
 endfunction()
 
 set(subjects ${CMAKE_CURRENT_BINARY_DIR}/subjects)
@@ -14,7 +13,8 @@ add_library(subject_plugin MODULE plugin.cpp)
 target_compile_options(subject_plugin PRIVATE -g)
 
 add_library(profiler_workspace INTERFACE)
-add_dependencies(profiler_workspace spinpark-cli subject_plugin)
+add_dependencies(profiler_workspace
+  spinpark-cli subject_plugin subject linked_subject unoptimized_subject)
 target_compile_definitions(profiler_workspace INTERFACE
   SPINPARK_COMMAND="$<TARGET_FILE:spinpark-cli>"
   SUBJECT_FOLDER="${subjects}"
@@ -23,8 +23,11 @@ target_compile_options(profiler_workspace INTERFACE -O0)
 
 add_subject(subject subject.cpp)
 add_subject(linked_subject linked_subject.cpp spinpark_locks)
+add_subject(order_subject order_subject.cpp spinpark_locks)
+add_subject(waits_subject waits_subject.cpp spinpark_locks)
 if(TARGET spinpark::sched)
   add_subject(fiber_subject fiber_subject.cpp spinpark::sched)
+  add_dependencies(profiler_workspace fiber_subject)
   target_compile_definitions(profiler_workspace INTERFACE HAS_FIBERS)
 endif()
 add_subject(unoptimized_subject subject.cpp)
@@ -35,10 +38,17 @@ set_target_properties(unoptimized_subject PROPERTIES EXPORT_COMPILE_COMMANDS OFF
 find_package(ZLIB REQUIRED)
 add_library(reader_exercise OBJECT exercise.cpp)
 target_compile_definitions(reader_exercise PRIVATE SOURCE_FOLDER="${CMAKE_CURRENT_SOURCE_DIR}")
-target_link_libraries(reader_exercise PUBLIC spinpark_profiler ZLIB::ZLIB)
+target_link_libraries(reader_exercise PUBLIC spinpark_reader ZLIB::ZLIB)
 
 spinpark_add_test(profile_test SOURCES profile_test.cpp LIBRARIES profiler_workspace)
-spinpark_add_test(report_test SOURCES report_test.cpp LIBRARIES profiler_workspace reader_exercise)
+spinpark_add_test(report_test SOME_EXTENDED
+  SOURCES report_test.cpp LIBRARIES profiler_workspace reader_exercise)
+
+spinpark_add_test(findings_test EXTENDED
+  SOURCES attach_test.cpp findings_test.cpp waits_test.cpp LIBRARIES profiler_workspace spinpark_profiler)
+spinpark_compile_as_one(findings_test)
+add_dependencies(findings_test order_subject waits_subject)
+spinpark_add_test(runtimes_test EXTENDED SOURCES runtimes_test.cpp LIBRARIES profiler_workspace)
 
 # Built by `tools/check fuzz`, with Clang.
 add_executable(profile_fuzzer EXCLUDE_FROM_ALL)

@@ -18,8 +18,8 @@ using words = std::vector<std::uint32_t>;
 
 // Most of a profile is zeros that no edit to one word would bring into use.
 struct original {
-  original() : content(1 << 20) {
-    gzFile saved = gzopen(SOURCE_FOLDER "/version1.gz", "rb");
+  explicit original(const char* path) : content(1 << 20) {
+    gzFile saved = gzopen(path, "rb");
     const int size = gzread(saved, content.data(), static_cast<unsigned>(content.size() * 4));
     gzclose(saved);
     if (size <= 0) std::abort();
@@ -53,7 +53,9 @@ profiler::symbolizer& shared_symbolizer() {
 }  // namespace
 
 bool read_damaged_profile(std::span<const edit> edits) {
-  static const original saved;
+  static const original first(SOURCE_FOLDER "/version1.gz");
+  static const original second(SOURCE_FOLDER "/version2.gz");
+  const original& saved = edits.size() % 4 == 0 ? first : second;
   words content = saved.content;
   for (const edit& each : edits)
     content[saved.places[each.place % saved.places.size()]] = each.value;
@@ -62,10 +64,16 @@ bool read_damaged_profile(std::span<const edit> edits) {
   try {
     const profiler::report profile =
         make_report(profiler::profile_file("damaged", std::move(file)), shared_symbolizer());
-    for (const std::string& output : {to_text(profile), to_folded(profile), to_html(profile)}) {
-      require_text(output);
+    // The page takes most of the time, so each input gets some of the formats.
+    const std::size_t choice = edits.size() % 7;
+    if (choice == 0) require_text(to_html(profile));
+    if (choice == 1) {
+      const profiler::comparison changes = compare_reports(profile, profile);
+      require_text(to_text(changes) + to_json(changes) + to_folded(profile));
     }
-    return !to_pprof(profile).empty();
+    if (choice == 2) return !to_pprof(profile).empty();
+    require_text(choice % 2 == 0 ? to_text(profile) : to_text_with_instances(profile));
+    return true;
   } catch (const spinpark::cli::failure&) {
     return false;
   }

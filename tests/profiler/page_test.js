@@ -6,13 +6,13 @@
   const all = selector => [...document.querySelectorAll(selector)];
   const texts = selector => all(selector).map(element => element.textContent);
   const click = (selector, text) => all(selector).find(each => each.textContent === text).click();
-  const names = () => texts('#locks td:first-child');
+  const names = () => texts('#locks tr[tabindex] .code');
   const same = (one, other) => JSON.stringify(one) === JSON.stringify(other);
-  const tag = '<' + '/script><img src=x onerror="document.title=1">';
+  const markup = '<' + '/script><img src=x onerror="document.title=1">';
   try {
-    check('ranked by time', same(names(), profile.locks.map(lock => lock.name)));
-    check('odd names', [tag, 'two\\x0alines', 'größe'].every(name => names().includes(name)));
-    check('conditions apart', texts('#conditions td:first-child')[0].endsWith('has_work'));
+    check('ranked by time', same(names(), profile.lock_groups.map(lock => lock.name)));
+    check('odd names', [markup, 'two\\x0alines', 'größe'].every(name => names().includes(name)));
+    check('conditions apart', texts('#conditions td:first-child').some(name => name.endsWith('has_work')));
     check('timeline', all('#timeline .bars div').length === profile.timeline.wait_ns.length);
 
     click('#locks th button', 'Name');
@@ -25,8 +25,8 @@
     click('#locks td', 'bank::ledger');
     const bars = [...document.querySelector('#locks .bars').children];
     check('histogram', bars.reduce((waits, bar) => waits + parseInt(bar.title.split(': ')[1]), 0) >= 10);
-    click('#locks td', tag);
-    check('detail', texts('#locks .detail h2')[0] === tag);
+    click('#locks td', markup);
+    check('detail', texts('#locks .detail h2')[0] === markup);
     check('operator', texts('#locks summary').some(line => line.includes('shop::operator<< (')));
 
     const width = name => all('.flame div').find(box => box.textContent === name).style.width;
@@ -37,6 +37,20 @@
     view.selectedIndex = 1;
     view.dispatchEvent(new Event('change'));
     check('holders', texts('.flame div').includes('bank::audit'));
+
+    const filter = text => {
+      const box = document.querySelector('input');
+      box.value = text;
+      box.dispatchEvent(new Event('input'));
+    };
+    filter('LEDGER audit');
+    check('filter', same(names(), ['bank::ledger']));
+    filter('no such thing');
+    check('empty filter', names().length === 0);
+    filter('twin');
+    check('one row for two locks', same(names(), ['twin']));
+    check('instances', all('#locks .instances tr').length === 3);
+    filter('');
 
     check('no markup from names', all('img').length === 0 && all('script').length === 3);
     check('self-contained', all('[src], [href]').length === 0);

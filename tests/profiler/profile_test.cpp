@@ -276,6 +276,5 @@ TEST_CASE_FIXTURE(workspace, "top follows a file or a process until the program 
   expect("grep ledger by_file | awk 'NR == 2 { print $1 }'", "1.00\n");
   expect("grep -c -e $'\\033' -e SIGTERM by_file", "1\n");
   expect("grep -c -e $'\\033\\\\[H' -e ' icanon' screen | awk '{ print ($1 > 1) }'", "1\n");
-  expect("./spinpark top $$", "", "is not being profiled", 1);
   expect("./spinpark top 99999999", "", "no file is named 99999999", 1);
 }

@@ -4,6 +4,8 @@
 #include "cli/failure.hpp"
 #include "cli/printable.hpp"
 #include "exercise.hpp"
+#include "profiler/demangle.hpp"
+#include "profiler/fitted_line.hpp"
 #include "profiler/writers.hpp"
 #include "workspace.hpp"
 
@@ -26,7 +28,7 @@ thread_state waiter(std::uint64_t held, std::uint64_t wanted, lock_mode hold = l
                     lock_mode want = lock_mode::exclusive) {
   thread_state thread{.process = 1, .tid = 1, .sequence = 1};
   thread.holds.push_back({held | std::uint64_t(hold) << format::live_hold::mode_shift, 0, {}});
-  if (wanted != 0) thread.wait = {wanted, 0, 0, 0, format::lock_kind::rwlock, want, 0, {}};
+  if (wanted != 0) thread.wait = {wanted, 0, 0, 0, format::lock_kind::rwlock, want, 0, 0, 0};
   return thread;
 }
 
@@ -128,6 +130,40 @@ TEST_CASE_FIXTURE(workspace, "a version 1 profile is still read") {
          "1\n");
 }
 
+TEST_CASE_FIXTURE(workspace, "a version 2 profile is still read") {
+  prepare(
+      R"(gzip -dc "$SOURCES/version2.gz" >spinpark.profile; ./spinpark report -f json >json 2>err)");
+  expect(
+      "jq -c '[.deadlocks[].kind, (.lock_order[0].threads | length), [.processes[].recorded | "
+      "select(not)], "
+      "([.locks[].holder_threads[].name] | index(\"foreman\") != null)]' json",
+      R"(["cycle",2,[false],true])"
+      "\n");
+  expect("./spinpark report --base spinpark.profile 2>err | grep -c 'yard::gate'", "1\n");
+}
+
+TEST_CASE("a line that is too wide loses no part of a number") {
+  const std::string line =
+      "   0.74  894  mutex first waited for in librocksdb.so.7.8.3+0x13118 [16 locks]";
+  for (std::size_t width = 0; width <= line.size(); ++width) {
+    const std::string shown = fitted_line(line, width);
+    CAPTURE(shown);
+    CHECK(shown.size() <= width);
+    CHECK((shown == line || width < 3 || shown.find("...") != std::string::npos));
+    for (const auto& [part, whole] :
+         {std::pair{"0x", "0x13118"}, {"18", "0x13118"}, {"89", "894"}, {"6 l", "16 l"}}) {
+      CHECK((shown.find(part) == std::string::npos || shown.find(whole) != std::string::npos));
+    }
+  }
+}
+
+TEST_CASE("Rust's symbols are readable in both manglings") {
+  CHECK(demangled("_ZN5turns9take_turn17h0123456789abcdefE") == "turns::take_turn");
+  CHECK(demangled("_ZN41_$LT$shop..Till$u20$as$u20$core..Drop$GT$4drop17h0123456789abcdefE") ==
+        "shop::Till::drop");
+  CHECK(demangled("_RNvNtCs1a2B_4shop4till4open") == "shop::till::open");
+}
+
 TEST_CASE_FIXTURE(workspace, "a file that is not a whole profile gets an error that says why") {
   const auto refused = [&](const std::string& making, const std::string& cause) {
     prepare(with_poke + "rm -rf bad; " + making);
@@ -143,7 +179,7 @@ TEST_CASE_FIXTURE(workspace, "a file that is not a whole profile gets an error t
   refused("head -c 100 saved >bad", "truncated");
   refused("head -c -1 saved >bad", "truncated");
   refused("cp saved bad; truncate -s 100G bad", "oversized");
-  refused(R"(poke 8 '\002')", "written by a newer spinpark (format 2;");
+  refused(R"(poke 8 '\003')", "written by a newer spinpark (format 3;");
   refused(R"(poke 63 '\377')", "oversized");
   refused(R"(poke 16 '\001')", "damaged");
   expect("./spinpark report -f xml saved", "", "xml not in", 2);
@@ -151,11 +187,14 @@ TEST_CASE_FIXTURE(workspace, "a file that is not a whole profile gets an error t
 }
 
 TEST_CASE_FIXTURE(workspace, "what was dropped is shown") {
-  const std::string offset =
-      std::to_string(offsetof(format::header, lost) + offsetof(format::losses, holds));
-  expect(with_poke + "poke " + offset +
-             R"( '\011'; ./spinpark report bad | grep -c 'holds not.*: 9$')",
-         "1\n");
+  const auto shown_at = [&](std::size_t offset) {
+    expect(with_poke + "poke " + std::to_string(offsetof(format::header, lost) + offset) +
+               R"( '\011'; ./spinpark report bad | grep -c 'holds not.*: 9$')",
+           "1\n");
+  };
+  shown_at(96);  // Where version 1 has it.
+  prepare(R"(gzip -dc "$SOURCES/version2.gz" >saved)");
+  shown_at(offsetof(format::losses, holds));
 }
 
 TEST_CASE_FIXTURE(workspace, "a file that shrinks under the reader is an error") {
@@ -200,7 +239,7 @@ TEST_CASE_FIXTURE(workspace, "odd names stay text in text, JSON and folded stack
       "");
 }
 
-TEST_CASE_FIXTURE(workspace, "pprof loads the profile") {
+TEST_CASE_FIXTURE(workspace, "pprof loads the profile" * doctest::test_suite("extended")) {
   profile(profile_odd_names);
   prepare("./spinpark report -f pprof >locks.pb.gz; gzip -t locks.pb.gz");
   const auto pprof = [&](const std::string& options) {
@@ -212,8 +251,9 @@ TEST_CASE_FIXTURE(workspace, "pprof loads the profile") {
   CHECK_HAS(pprof("-tags"), "two\\x0alines");
 }
 
-TEST_CASE_FIXTURE(workspace, "the page works in Chromium, and odd names stay text there") {
-  profile("sh -c './subject ten pool; exec \"$@\"' sh " + profile_odd_names);
+TEST_CASE_FIXTURE(workspace, "the page works in Chromium, and odd names stay text there" *
+                                 doctest::test_suite("extended")) {
+  profile("sh -c './subject ten pool; exec \"$@\"' sh " + profile_odd_names + " twin twin");
   const test::outcome result = shell(R"(
       ./spinpark report -f html >page.html
       (cat page.html; echo '<script>'; cat "$SOURCES/page_test.js"; echo '</script>') >tested.html
@@ -229,14 +269,14 @@ TEST_CASE_FIXTURE(workspace, "the man page and the completion know every option"
   const std::string tools = R"(tools=$SOURCES/../../tools/cli; source "$tools/completion.sh"
       offer() { COMP_WORDS=(spinpark "$@"); COMP_CWORD=$#; _spinpark || :; echo "${COMPREPLY[*]}"; }
       )";
-  expect(tools + R"(groff -man -ww -Tascii -P -cbou "$tools/spinpark.1" >manual
+  expect(tools + R"sh(groff -man -ww -Tascii -P -cbou "$tools/spinpark.1" >manual
       for command in $(./spinpark --help | sed -n 's/^  \([a-z]\+\) .*/\1/p'); do
         grep -q "spinpark $command" manual; offer $command
         for option in $(./spinpark $command --help | grep -o -- '--[a-z][a-z-]*'); do
-          grep -q -- $option manual; test $(offer $command $option) = $option
+          grep -q -- $option manual; offer $command $option | grep -qE -- "(^| )$option( |$)"
         done
-      done)",
-         "run\ncompare\nprofile\nreport\ntop\n");
+      done)sh",
+         "run\ncompare\nprofile\nstatus\nreport\ntop\n");
   expect(tools + "offer run --policy f; offer report --format = h; offer report -f json sa",
          "fair\nhtml\nsaved\n");
   expect(

@@ -16,13 +16,25 @@ struct workspace : scratch {
 
   // Leaves the text report in ./text, and the program's output in ./out.
   void profile(const std::string& program) const {
-    prepare("./spinpark profile " + program + " >out 2>text || { cat text >&2; false; }");
+    prepare("rm -f json; ./spinpark profile " + program +
+            " >out 2>text || { cat text >&2; false; }");
   }
 
   // What jq makes of the last profile's JSON.
   void expect_json(const std::string& filter, const std::string& value) const {
     prepare("[ json -nt spinpark.profile ] || ./spinpark report -f json >json");
     expect("jq -cr '" + filter + "' json", value + '\n');
+  }
+
+  // The first entry is within 20% of the nanoseconds that the program printed, and has a waiter
+  // whose stack goes through `function`.
+  void expect_turns(const std::string& function) const {
+    const std::string measured = shell("cat out").out;
+    INFO(shell("cat out text").out);
+    expect_json(".lock_groups[0].wait_ns / " + measured + " | . > 0.8 and . < 1.2", "true");
+    expect_json(
+        "[.frames[.lock_groups[0].waiters[0].stack[]].name] | any(test(\"" + function + "\"))",
+        "true");
   }
 
   // "(file:line)" for the line with the comment `// @label`.

@@ -179,7 +179,9 @@ TEST_CASE("a crowded lock table merges locks by call site") {
 TEST_CASE("whichever table is full, every wait is recorded or counted as lost") {
   for (std::size_t which = 0; which < table_count; ++which) {
     CAPTURE(which);
-    if (static_cast<table>(which) == table::names) continue;  // The guest names nothing.
+    // The guest names nothing, and has no watcher.
+    if (static_cast<table>(which) == table::names || static_cast<table>(which) > table::threads)
+      continue;
     const recording profile(with_capacity(static_cast<table>(which), 0));
     profile.play(GUEST_PATH, "short-and-long");
     CHECK(profile.head().lost.no_room[which] > 0);
@@ -220,7 +222,7 @@ TEST_CASE("a bad path gets one line, and nothing is written") {
 
   REQUIRE(truncate(profile.path().c_str(), sizeof(header)) == 0);
   check_refused(profile.path(), "truncated");
-  overwrite(profile, offsetof(header, version), 2);
+  overwrite(profile, offsetof(header, version), version + 1);
   check_refused(profile.path(), "written by a newer spinpark");
   overwrite(profile, 0, '#');
   check_refused(profile.path(), "not a spinpark profile");
@@ -237,10 +239,13 @@ TEST_CASE("the library needs only libc, and adds only its interface to the prelo
   for (std::string line; std::getline(lines, line);) {
     if (plain.find(line + "\n") == std::string::npos) added += line.substr(0, line.find('@')) + " ";
   }
-  CHECK(added == "dlclose dlclose spinpark_recorder_v1 ");
+  CHECK(added == "dlclose dlclose sem_init sem_init spinpark_recorder_v1 spinpark_recorder_v2 ");
 
   std::istringstream entries(run({{READELF_PATH, "-d", PROFILE_PATH}}).out);
   for (std::string line; std::getline(entries, line);) {
     if (line.find("(NEEDED)") != std::string::npos) CHECK(mentions(line, {"[libc.so.6]"}));
   }
+  const std::string imports = run({{NM_PATH, "-D", "--undefined-only", PROFILE_PATH}}).out;
+  for (int minor = 35; minor < 50; ++minor)
+    CHECK(imports.find("GLIBC_2." + std::to_string(minor)) == std::string::npos);
 }

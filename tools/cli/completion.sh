@@ -20,8 +20,8 @@ _spinpark() {
       _spinpark_offer -W "$(cd /proc && echo [0-9]*) --help"
       return
       ;;
-    profile) options='--output --policy' ;;
-    report) options='--format --debug-dir' ;;
+    profile) options='--output --policy --lock-order --kill-on-deadlock --pid --duration' ;;
+    report) options='--format --debug-dir --instances --base --fail-on --max-lost' ;;
     top) options='--updates' ;;
     *) return ;;
   esac
@@ -29,7 +29,8 @@ _spinpark() {
   # Finds the option whose value is being typed, or else where the program's name stands.
   for ((at = 2; at <= COMP_CWORD; at++)); do
     case ${COMP_WORDS[at]} in
-      -[rofn] | --policy | --stats-file | --rounds | --output | --format | --debug-dir | --updates)
+      -[rofnp] | --policy | --stats-file | --rounds | --output | --format | --debug-dir | --updates | \
+        --pid | --duration | --base | --fail-on | --max-lost)
         ((at < COMP_CWORD)) || break
         option=${COMP_WORDS[at++]}
         if [[ ${COMP_WORDS[at]} == = ]]; then # Bash makes three words of --name=value.
@@ -48,7 +49,9 @@ _spinpark() {
     case $option in
       --policy) _spinpark_offer -W 'adaptive fair park' ;;
       -f | --format) _spinpark_offer -W 'text json folded pprof html' ;;
-      -o | --output | --stats-file) _spinpark_offer -f ;;
+      -o | --output | --stats-file | --base) _spinpark_offer -f ;;
+      --fail-on) _spinpark_offer -W 'deadlock lock-order deadlock,lock-order' ;;
+      -p | --pid) _spinpark_offer -W "$(cd /proc && echo [0-9]*)" ;;
       --debug-dir) _spinpark_offer -d ;;
     esac
   elif [[ -n $options && $current == -* ]] && ((at >= COMP_CWORD)); then

@@ -84,10 +84,61 @@ struct invocation {
   pid_t process = 0;
   std::size_t updates = 0;
   std::string file = profiler::default_profile;
-  std::string format = "text";
-  std::string debug_folder;
+  profiler::profile_options profiling;
+  profiler::report_options reporting;
   int status = 0;
 };
+
+// CLI11 would read a leading zero as octal.
+std::string decimal_pid(const std::string& text) {
+  std::string digits = text.substr(std::min(text.find_first_not_of('0'), text.size()));
+  if (digits.empty() || digits.size() > 9 ||
+      digits.find_first_not_of("0123456789") != std::string::npos) {
+    throw CLI::ValidationError('"' + printable(text) + "\" is not a process id");
+  }
+  return digits;
+}
+
+CLI::Option& add_time(CLI::App& subcommand, const std::string& name,
+                      std::optional<std::chrono::nanoseconds>& time, const char* purpose) {
+  return *subcommand
+              .add_option_function<std::string>(
+                  name,
+                  [&time, name](const std::string& text) {
+                    time = profiler::parse_duration(name, text);
+                  },
+                  purpose)
+              ->type_name("TIME");
+}
+
+void add_profile(CLI::App& app, invocation& given) {
+  profiler::profile_options& options = given.profiling;
+  CLI::App& profile =
+      *app.add_subcommand("profile", "Show what a program waits for, and any deadlock");
+  profile.group(launching_group)->callback([&given, &options] {
+    if (given.program.empty() == (options.pid == 0)) {
+      throw failure(
+          exit_status::usage,
+          "profile needs a program or --pid, and not both; see 'spinpark profile --help'");
+    }
+    given.status = options.pid != 0 ? profiler::attach(options)
+                                    : profiler::profile(given.program, given.settings, options);
+  });
+  profile.add_option("-o,--output", options.path, "Where to record (default " + options.path + ')')
+      ->type_name("FILE");
+  add_policy(profile, given.settings);
+  profile.add_flag("--lock-order", options.records_lock_order,
+                   "Find cycles in the order in which locks are taken");
+  profile.add_flag("--kill-on-deadlock", options.kills_deadlocked,
+                   "End a deadlocked program, and exit with status 3");
+  CLI::Option* pid =
+      profile.add_option("-p,--pid", options.pid, "Sample a running process, in place of PROGRAM")
+          ->transform(decimal_pid)
+          ->excludes("--policy", "--lock-order", "--kill-on-deadlock")
+          ->type_name("PID");
+  add_time(profile, "--duration", options.duration, "How long to sample it, in seconds or as 200ms")
+      .needs(pid);
+}
 
 void add_launchers(CLI::App& app, invocation& given) {
   const auto add = [&](const std::string& name, const char* purpose,
@@ -128,12 +179,7 @@ void add_launchers(CLI::App& app, invocation& given) {
       ->check(CLI::Range(fewest_rounds, std::size_t{10000}).description(""))
       ->type_name("N");
 
-  CLI::App& profiling =
-      add("profile", "Show which locks a program waits for, and any deadlock",
-          [&given] { return profiler::profile(given.program, given.settings, given.file); });
-  profiling.add_option("-o,--output", given.file, "Where to record (default " + given.file + ')')
-      ->type_name("FILE");
-  add_policy(profiling, given.settings);
+  add_profile(app, given);
 }
 
 void add_status(CLI::App& app, invocation& given) {
@@ -142,36 +188,40 @@ void add_status(CLI::App& app, invocation& given) {
   status.group("Commands for a running process")->callback([&given] {
     given.status = print_status(given.process);
   });
-  // CLI11 would read a leading zero as octal.
-  const auto decimal = [](const std::string& text) {
-    std::string digits = text.substr(std::min(text.find_first_not_of('0'), text.size()));
-    if (digits.empty() || digits.size() > 9 ||
-        digits.find_first_not_of("0123456789") != std::string::npos) {
-      throw CLI::ValidationError('"' + printable(text) + "\" is not a process id");
-    }
-    return digits;
-  };
   status.add_option("PID", given.process, "The process")
       ->required()
-      ->transform(decimal)
+      ->transform(decimal_pid)
       ->type_name("");
 }
 
 void add_readers(CLI::App& app, invocation& given) {
   const std::string if_absent = " (default " + given.file + ')';
+  profiler::report_options& options = given.reporting;
   CLI::App& report = *app.add_subcommand("report", "Print a profile, or convert it");
   report.group(reading_group)->callback([&given] {
-    given.status = profiler::print_report(given.file, given.format, given.debug_folder);
+    given.status = profiler::print_report(given.reporting);
   });
-  report.add_option("FILE", given.file, "The profile" + if_absent)->type_name("");
-  report.add_option("-f,--format", given.format, "text (default), json, folded, pprof or html")
+  report.add_option("FILE", options.path, "The profile" + if_absent)->type_name("");
+  report.add_option("-f,--format", options.format, "text (default), json, folded, pprof or html")
       ->transform(CLI::IsMember(profiler::report_formats(), CLI::ignore_case).description(""))
       ->type_name("FORMAT");
-  report.add_option("--debug-dir", given.debug_folder, "Look for debug files here too")
+  report.add_option("--debug-dir", options.debug_folder, "Look for debug files here too")
       ->check(CLI::Validator(CLI::ExistingDirectory).description(""))
       ->type_name("DIR");
+  report.add_flag("--instances", options.lists_instances, "List every entry, and each lock in it");
+  report.add_option("--base", options.base, "Show what has changed since this profile")
+      ->type_name("OLD");
+  report
+      .add_option("--fail-on", options.fail_on,
+                  "Exit with status 3 on deadlock, lock-order, or both")
+      ->delimiter(',')
+      ->allow_extra_args(false)
+      ->check(CLI::IsMember({"deadlock", "lock-order"}).description(""))
+      ->type_name("FINDINGS");
+  add_time(report, "--max-lost", options.most_lost,
+           "Exit with status 3 if more time was lost, such as 1.5s");
 
-  CLI::App& top = *app.add_subcommand("top", "Watch the locks of a program that is being profiled");
+  CLI::App& top = *app.add_subcommand("top", "Watch what a running program waits for");
   top.group(reading_group)->callback([&given] {
     given.status = profiler::top(given.file, given.updates);
   });

@@ -1,10 +1,9 @@
 #include "debug_info.hpp"
 
-#include <cxxabi.h>
 #include <dwarf.h>
-#include <cstdlib>
-#include <memory>
 #include <optional>
+
+#include "demangle.hpp"
 
 namespace spinpark::profiler {
 namespace {
@@ -61,13 +60,6 @@ source_place caller_of(Dwarf_Die call, Dwarf_Die unit) {
 }
 
 }  // namespace
-
-std::string demangled(const char* symbol) {
-  if (!std::string_view(symbol).starts_with("_Z")) return symbol;  // Or `i` would become `int`.
-  const std::unique_ptr<char, void (*)(void*)> name(
-      abi::__cxa_demangle(symbol, nullptr, nullptr, nullptr), std::free);
-  return name ? name.get() : symbol;
-}
 
 debug_info::debug_info(Dwarf* dwarf) {
   Dwarf_CU* unit = nullptr;

@@ -39,9 +39,6 @@ class range_table {
   std::vector<range> ranges_;
 };
 
-// The name as it is written in C++, or `symbol` itself if it is not mangled.
-std::string demangled(const char* symbol);
-
 // Keeps its own indexes, as libdw's need .debug_aranges, which Clang omits, and miss functions
 // whose entries are nested in a namespace or a lambda.
 class debug_info {

@@ -32,7 +32,27 @@ bool is_among(const std::string& word, std::string_view list) {
   return list.find(' ' + word + ' ') != std::string_view::npos;
 }
 
-// In lower case, split at underscores and where a capital follows a small letter or starts a word.
+std::string address_text(const frame& place) {
+  const std::string offset = cli::formatted("0x%" PRIx64, place.offset);
+  return place.module.empty() ? offset : std::string(cli::file_name(place.module)) + '+' + offset;
+}
+
+// The libraries whose code lies between a program and its wait.
+bool is_runtime_module(std::string_view path) {
+  return starts_with_any(cli::file_name(path), {"libspinpark", "libc.so", "libpthread",
+                                                "libstdc++.so", "libc++.so", "ld-linux", "libabsl_",
+                                                "libgomp.so", "libomp.so", "libstd-", "libglib-2"});
+}
+
+bool is_runtime_function(std::string_view name) {
+  return starts_with_any(name, {"spinpark::", "std::", "__gnu_cxx::", "__gthread_", "__glibcxx_",
+                                "absl::", "core::ops::", "core::sync::", "core::panic::",
+                                "alloc::boxed::", "parking_lot", "lock_api::", "__rust_"}) ||
+         name == "_start";
+}
+
+}  // namespace
+
 std::vector<std::string> words_in(std::string_view identifier) {
   const auto is_capital = [&](std::size_t at) {
     return identifier[at] >= 'A' && identifier[at] <= 'Z';
@@ -45,15 +65,8 @@ std::vector<std::string> words_in(std::string_view identifier) {
     if (starts_word) spaced += '_';
     spaced += is_capital(at) ? static_cast<char>(identifier[at] - 'A' + 'a') : identifier[at];
   }
-  return cli::words_of(spaced, "_~");
+  return cli::words_of(spaced, "_~:+");
 }
-
-std::string address_text(const frame& place) {
-  const std::string offset = cli::formatted("0x%" PRIx64, place.offset);
-  return place.module.empty() ? offset : std::string(cli::file_name(place.module)) + '+' + offset;
-}
-
-}  // namespace
 
 std::string brief_name(std::string_view function) {
   constexpr std::string_view unnamed = "(anonymous namespace)::";
@@ -125,13 +138,10 @@ frame::frame(const source_place& source, std::string_view module_path, std::uint
       module(cli::printable(module_path)),
       offset(return_address),
       name(function.empty() ? address_text(*this) : brief_name(function)),
-      is_wrapper(starts_with_any(cli::file_name(module), {"libspinpark", "libc.so", "libstdc++.so",
-                                                          "libc++.so", "ld-linux"}) ||
-                 starts_with_any(
-                     name, {"spinpark::", "std::", "__gnu_cxx::", "__gthread_", "__glibcxx_"}) ||
-                 names_lock_wrapper(name) || name == "_start" ||
-                 file.find("/include/c++/") != std::string::npos ||
-                 file.find("include/spinpark/") != std::string::npos) {}
+      is_wrapper(is_runtime_module(module) || is_runtime_function(name) ||
+                 names_lock_wrapper(name) || file.find("/include/c++/") != std::string::npos ||
+                 file.find("include/spinpark/") != std::string::npos ||
+                 file.starts_with("/rustc/") || file.starts_with("/usr/src/rustc-")) {}
 
 std::string frame::text() const {
   if (file.empty()) return function.empty() ? name : name + " (" + address_text(*this) + ')';
@@ -142,6 +152,10 @@ call_stack program_frames(const call_stack& stack) {
   call_stack own = stack;
   std::erase_if(own, [](const frame* each) { return each->is_wrapper; });
   return own.empty() ? stack : own;
+}
+
+std::string site_function(const call_stack& stack) {
+  return stack.empty() ? "" : program_frames(stack).front()->name;
 }
 
 std::string site_text(const call_stack& stack) {

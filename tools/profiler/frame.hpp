@@ -34,6 +34,9 @@ using call_stack = std::vector<const frame*>;
 // A demangled name without its return type, parameters and template arguments.
 std::string brief_name(std::string_view function);
 
+// In lower case, split at punctuation and where a capital follows a small letter or starts a word.
+std::vector<std::string> words_in(std::string_view identifier);
+
 // Whether a brief name reads as that of a program's own layer over its locks, such as Mutex::Lock
 // or uv_mutex_lock. Every lock of the program would otherwise have the same call site.
 bool names_lock_wrapper(std::string_view name);
@@ -43,5 +46,8 @@ call_stack program_frames(const call_stack& stack);
 
 // The first of those as text: the place that a user would look up.
 std::string site_text(const call_stack& stack);
+
+// The same without the line, which changes from build to build.
+std::string site_function(const call_stack& stack);
 
 }  // namespace spinpark::profiler

@@ -12,14 +12,21 @@ class namer {
   // Empty for an id that names no stack.
   call_stack stack(record_id id);
   call_stack stack(const format::stack_record& record);
+  call_stack stack(const format::live_hold& hold);
 
   // The holder's stack, with no count or time yet.
   stack_cost holder_stack(const format::holder_record& holder);
 
-  std::string lock_name(const format::lock_record& lock);
+  std::string text(record_id name) const;
+  lock_identity identify(const format::lock_record& lock);
+  lock_identity identify(const format::ordered_lock& lock);
   std::string lock_name(const format::live_wait& wait);
 
  private:
+  // Has no name if these give it none.
+  lock_identity identify(const std::string& kind, record_id name, format::place global,
+                         record_id init_stack);
+
   const history& past_;
   symbolizer& symbols_;
   records<module_identity> modules_;
@@ -27,6 +34,7 @@ class namer {
 };
 
 const char* kind_name(format::lock_kind kind);
+const char* activity_name(std::uint64_t activity);
 std::string thread_name(const thread_state& thread);
 
 }  // namespace spinpark::profiler

@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
@@ -11,6 +12,8 @@
 #include "cli/failure.hpp"
 #include "cli/printable.hpp"
 #include "cli/text.hpp"
+#include "profile/profile_file.hpp"
+#include "upkeep.hpp"
 
 namespace spinpark::profiler {
 namespace {
@@ -31,10 +34,12 @@ bool write_at(int file, std::uint64_t offset, const void* bytes, std::size_t siz
 
 }  // namespace
 
-new_profile::new_profile(const std::string& path, const std::string& command)
-    : path_(absolute(path)) {
+new_profile::new_profile(const std::string& path, const std::string& command,
+                         std::uint32_t features)
+    : path_(path.empty() ? "" : absolute(path)) {
   const std::string name = cli::printable(path);
   header fresh = format::initial_header(clock_now(), clock_now(CLOCK_REALTIME));
+  fresh.features = features | format::feature::sampling;
   command.copy(fresh.command.data(), fresh.command.size());
   if (rlimit limit{}; getrlimit(RLIMIT_FSIZE, &limit) == 0 && limit.rlim_cur < fresh.file_size) {
     throw cli::failure(cli::exit_status::own_failure,
@@ -44,7 +49,9 @@ new_profile::new_profile(const std::string& path, const std::string& command)
   move_earlier_aside(name);
   try {
     // Always a new file, so nothing is written through a link of either kind.
-    cli::descriptor created(open(path_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+    cli::descriptor created(path.empty()
+                                ? memfd_create("spinpark", MFD_CLOEXEC)
+                                : open(path_.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
     if (!created.is_open()) throw cli::system_failure("cannot create " + name);
     const int number = file_.emplace(path, std::move(created)).descriptor();
     flock(number, LOCK_EX);
@@ -53,6 +60,10 @@ new_profile::new_profile(const std::string& path, const std::string& command)
         !write_at(number, 0, &fresh, sizeof fresh)) {
       throw cli::system_failure("cannot write " + name);
     }
+    if (const char* fault = format::file.map(number)) {
+      throw cli::failure(cli::exit_status::own_failure, "cannot map " + name + ": " + fault);
+    }
+    reserve_disk_space(number);
   } catch (...) {
     undo();
     throw;
@@ -129,6 +140,7 @@ void new_profile::record(const observation& seen) const {
 }
 
 void new_profile::record_exit(const observation& seen, record_id thread) const {
+  if (thread > records_in_use(seen.header, format::table::threads)) return;  // It was sampled.
   write(record_offset(seen.header, format::table::threads, thread) +
             offsetof(format::thread_record, seen_exited),
         std::uint64_t{seen.threads.at(thread).serial} + 1);
@@ -137,8 +149,11 @@ void new_profile::record_exit(const observation& seen, record_id thread) const {
 void new_profile::record_end(int wait_status) const {
   const bool has_exited = WIFEXITED(wait_status);
   write(offsetof(header, status), has_exited ? WEXITSTATUS(wait_status) : WTERMSIG(wait_status));
-  write(offsetof(header, state),
-        has_exited ? format::run_state::exited : format::run_state::signalled);
+  record_state(has_exited ? format::run_state::exited : format::run_state::signalled);
+}
+
+void new_profile::record_state(format::run_state state) const {
+  write(offsetof(header, state), state);
 }
 
 void new_profile::shrink() const {

@@ -12,8 +12,9 @@ namespace spinpark::profiler {
 // An earlier profile at the path is only moved aside, and comes back unless keep() is called.
 class new_profile {
  public:
-  // Throws a failure if the path holds anything but an empty file or a finished profile.
-  new_profile(const std::string& path, const std::string& command);
+  // Maps it too, as format::file. With no path it is in memory only. Throws a failure if the path
+  // holds anything but an empty file or a finished profile.
+  new_profile(const std::string& path, const std::string& command, std::uint32_t features);
   new_profile(const new_profile&) = delete;
   new_profile& operator=(const new_profile&) = delete;
   ~new_profile();
@@ -27,6 +28,7 @@ class new_profile {
   void record(const observation& seen) const;
   void record_exit(const observation& seen, record_id thread) const;
   void record_end(int wait_status) const;
+  void record_state(format::run_state state) const;
 
   // Replaces the file by a copy without the unused records. Leaves it alone if that fails.
   void shrink() const;

@@ -1,63 +1,22 @@
 #include "observation.hpp"
 
-#include <fcntl.h>
-#include <glob.h>
-#include <sys/stat.h>
-#include <sys/wait.h>
-#include <array>
-#include <csignal>
-#include <cstdlib>
-#include <span>
 #include <utility>
 
-#include "cli/text.hpp"
+#include "cli/printable.hpp"
+#include "proc.hpp"
 
 namespace spinpark::profiler {
 namespace {
 
 constexpr std::uint64_t one_second = 1'000'000'000;
 
-struct task_status {
-  bool is_zombie;
-  bool is_dying;
-  pid_t parent;
-  std::uint64_t threads;
-  std::uint64_t start;  // On CLOCK_BOOTTIME.
-};
-
-// Nothing if the task is gone.
-std::optional<task_status> read_status(int pid, int tid) {
-  const cli::descriptor file(
-      open(cli::formatted("/proc/%d/task/%d/stat", pid, tid).c_str(), O_RDONLY | O_CLOEXEC));
-  std::array<char, 1024> buffer{};
-  if (!file.is_open() || read(file.get(), buffer.data(), buffer.size() - 1) <= 0) return {};
-  // The task's name, in parentheses, may hold anything. Field 3 of proc(5) follows it.
-  const std::string_view line = buffer.data();
-  const auto fields = cli::words_of(line.substr(line.rfind(')') + 1), " ");
-  if (fields.size() < 29) return {};
-  const auto number = [&](std::size_t field) -> std::uint64_t {
-    return std::strtoull(fields[field - 3].c_str(), nullptr, 10);
-  };
-  const auto tick = one_second / static_cast<std::uint64_t>(sysconf(_SC_CLK_TCK));
-  // When a process ends, each thread is sent SIGKILL before any is gone.
-  constexpr std::uint64_t exiting_or_signalled = 0x404;  // The kernel's PF_EXITING and PF_SIGNALED.
-  const bool is_dying =
-      (number(9) & exiting_or_signalled) != 0 || (number(31) >> (SIGKILL - 1) & 1) != 0;
-  return task_status{fields[0] == "Z" || fields[0] == "X", is_dying, static_cast<pid_t>(number(4)),
-                     number(20), number(22) * tick};
-}
-
 bool has_ended(int pid, int tid) {
   const std::optional<task_status> task = read_status(pid, tid);
   return !task || task->is_zombie || task->is_dying;
 }
 
-// Whether the process's ids mean the same in our /proc.
-bool is_visible(const format::process_record& process) {
-  static const std::uint64_t ours = [] {
-    struct stat link {};
-    return stat("/proc/self/ns/pid", &link) == 0 ? link.st_ino : 0;
-  }();
+bool is_in_our_namespace(const format::process_record& process) {
+  static const std::uint64_t ours = pid_namespace_of(getpid());
   return ours != 0 && process.pid_namespace == ours;
 }
 
@@ -78,8 +37,9 @@ bool has_our_clocks(const format::header& header) {
 // can hang in those. It is worth asking /proc about one that still holds or waits for something.
 bool is_running(const format::process_record& process, bool uses_locks,
                 const format::header& header) {
-  if (process.end != 0 &&
-      !(uses_locks && is_visible(process) && (is_watched(header) || has_our_clocks(header)))) {
+  if (header.state >= format::run_state::detached) return false;  // Nothing more will be learnt.
+  if (process.end != 0 && !(uses_locks && is_in_our_namespace(process) &&
+                            (is_watched(header) || has_our_clocks(header)))) {
     return false;
   }
   const std::uint64_t since_boot = clock_now(CLOCK_BOOTTIME);
@@ -87,12 +47,47 @@ bool is_running(const format::process_record& process, bool uses_locks,
   const bool has_rebooted = process.start > now || clock_now(CLOCK_REALTIME) - since_boot >
                                                        header.start_realtime + 60 * one_second;
   if (has_rebooted) return false;
-  if (!is_visible(process)) return is_watched(header);
+  if (!is_in_our_namespace(process)) return is_watched(header);
   // A first thread that has left before the others stays as a zombie. A process that started after
   // the record has only been given the same id.
   const std::optional<task_status> first = read_status(process.pid, process.pid);
   return first && (!first->is_zombie || first->threads > 1) &&
          first->start <= process.start + (since_boot - now) + one_second / 10;
+}
+
+// Gives the threads their names, and the waits that were sampled. A lock that names its owner gives
+// that thread a hold, taken at an unknown place.
+void merge_tasks(observation& seen) {
+  constexpr record_id first_task = 1 << 24;  // Above every id in the file.
+  constexpr record_id first_lost_owner = 2 * first_task;
+  std::map<std::pair<record_id, int>, record_id> ids;
+  for (const auto& [id, task] : seen.tasks) ids[{task.process, task.tid}] = first_task + id;
+  for (const auto& [id, thread] : seen.threads) ids[{thread.process, thread.tid}] = id;
+  const auto thread_of = [&](record_id process, int tid, record_id if_new) -> thread_state& {
+    const record_id id = ids.try_emplace({process, tid}, if_new).first->second;
+    return seen.threads.try_emplace(id, thread_state{process, tid}).first->second;
+  };
+
+  for (const auto& [id, task] : seen.tasks) {
+    const bool is_stale = seen.running.contains(task.process) && !is_watched(seen.header);
+    if (task.sequence % 2 == 0 || is_stale) continue;
+    thread_state& waiter = thread_of(task.process, task.tid, 0);
+    if (waiter.wait) continue;
+    waiter.wait = task.wait;
+    waiter.sequence = std::uint64_t{task.sequence} << 32 | std::uint64_t{1} << 31;
+    waiter.sampled_for = task.last_seen - std::min(task.last_seen, task.wait.start);
+    if (task.wait.owner == 0) continue;
+    thread_state& owner = thread_of(task.process, task.wait.owner, first_lost_owner + id);
+    owner.has_exited |= (task.wait.flags & format::wait_flag::owner_gone) != 0;
+    if (std::ranges::count(owner.holds, task.wait.address, &format::live_hold::address) == 0) {
+      owner.holds.push_back({task.wait.address, 0, {}});
+    }
+  }
+  for (const auto& [id, task] : seen.tasks) {
+    const auto thread = seen.threads.find(ids[{task.process, task.tid}]);
+    if (thread != seen.threads.end())
+      thread->second.name = cli::printable(format::text_of(task.name));
+  }
 }
 
 // Marks the threads that have exited, among those that hold what another waits for. A waiter that
@@ -101,7 +96,7 @@ void find_exits(observation& seen) {
   std::set<std::pair<record_id, std::uint64_t>> wanted;
   const auto can_ask = [&](const thread_state& thread) {
     return thread.tid != 0 && seen.running.contains(thread.process) &&
-           is_visible(seen.processes.at(thread.process));
+           is_in_our_namespace(seen.processes.at(thread.process));
   };
   for (const auto& [id, thread] : seen.threads) {
     if (thread.wait) wanted.emplace(thread.process, thread.wait->address);
@@ -112,7 +107,7 @@ void find_exits(observation& seen) {
       return wanted.contains({thread.process, hold.address()});
     });
     const bool is_contending = thread.wait && format::is_contention(thread.wait->kind);
-    if ((is_wanted || is_contending) && can_ask(thread) &&
+    if ((is_wanted || is_contending) && can_ask(thread) && !thread.sampled_for &&
         has_ended(seen.processes.at(thread.process).pid, thread.tid)) {
       thread.has_exited = !thread.wait;
       thread.wait.reset();
@@ -127,7 +122,10 @@ observation::observation(const profile_file& file)
   std::map<std::pair<std::uint64_t, int>, record_id> latest;
   for (auto& [id, process] : processes) {
     // An exec ends one record and starts another.
-    const record_id earlier = std::exchange(latest[{process.pid_namespace, process.pid}], id);
+    // Children in unknown namespaces may all have one pid.
+    const bool is_apart = process.pid_namespace == 0 && process.forked_from != 0;
+    const record_id earlier =
+        std::exchange(latest[{is_apart ? id : process.pid_namespace, process.pid}], id);
     if (earlier != 0 && processes.at(earlier).end == 0) processes.at(earlier).end = process.start;
     end = std::max({end, process.start, process.end});
   }
@@ -136,6 +134,7 @@ observation::observation(const profile_file& file)
   for (const auto& [identity, id] : latest) {
     if (is_running(processes.at(id), lock_users.contains(id), header)) running.insert(id);
   }
+  merge_tasks(*this);
   find_exits(*this);
 
   for (const auto& [id, thread] : threads)
@@ -149,31 +148,20 @@ observation::observation(const profile_file& file)
 
 bool observation::is_live() const { return !running.empty() || is_watched(header); }
 
+bool observation::is_visible(record_id process) const {
+  return is_in_our_namespace(processes.at(process));
+}
+
 bool observation::has_vanished(record_id process) const {
-  return !running.contains(process) && is_visible(processes.at(process));
+  return !running.contains(process) && is_in_our_namespace(processes.at(process));
 }
 
 std::uint64_t observation::time_waited(const thread_state& waiter) const {
+  if (waiter.sampled_for) return *waiter.sampled_for;
   const std::uint64_t process_end = processes.at(waiter.process).end;
   const std::uint64_t until =
       process_end != 0 && !running.contains(waiter.process) ? process_end : end;
   return until - std::min(until, waiter.wait->start);
-}
-
-std::set<pid_t> own_children() {
-  std::set<pid_t> children;
-  if (siginfo_t any{}; waitid(P_ALL, 0, &any, WEXITED | WNOHANG | WNOWAIT) != 0) return children;
-  // Not every kernel has /proc/PID/task/TID/children.
-  glob_t folders{};
-  // NOLINTNEXTLINE(concurrency-mt-unsafe): there is one thread.
-  glob("/proc/[0-9]*", GLOB_NOSORT, nullptr, &folders);
-  for (const char* folder : std::span(folders.gl_pathv, folders.gl_pathc)) {
-    const pid_t pid = std::stoi(std::string(cli::file_name(folder)));
-    const std::optional<task_status> task = read_status(pid, pid);
-    if (task && task->parent == getpid()) children.insert(pid);
-  }
-  globfree(&folders);
-  return children;
 }
 
 }  // namespace spinpark::profiler

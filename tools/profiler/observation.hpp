@@ -1,7 +1,6 @@
 // A profile's activity, checked against the processes that this machine is running.
 #pragma once
 
-#include <sys/types.h>
 #include <set>
 
 #include "profile_file.hpp"
@@ -18,14 +17,14 @@ struct observation : activity {
   // Whether any process runs, or may yet start.
   [[nodiscard]] bool is_live() const;
 
+  // Whether the process's ids mean the same in our /proc.
+  [[nodiscard]] bool is_visible(record_id process) const;
+
   // Whether /proc shows that the process is gone. It cannot for one in another pid namespace.
   [[nodiscard]] bool has_vanished(record_id process) const;
 
   std::set<record_id> running;
   std::uint64_t end = 0;  // Now if anything runs, or else the last moment that the file knows of.
 };
-
-// This process's children, those that have ended and are yet to be reaped included.
-std::set<pid_t> own_children();
 
 }  // namespace spinpark::profiler

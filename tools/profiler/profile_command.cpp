@@ -1,4 +1,4 @@
-// spinpark profile: runs the program, watches it for deadlocks, and reports when it ends.
+// spinpark profile: runs a program or attaches to one, watches it, and reports at the end.
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <cstdio>
@@ -6,70 +6,18 @@
 #include <utility>
 
 #include "cli/child.hpp"
+#include "cli/failure.hpp"
 #include "cli/printable.hpp"
 #include "cli/text.hpp"
 #include "commands.hpp"
-#include "namer.hpp"
-#include "new_profile.hpp"
+#include "sampling/permission.hpp"
+#include "watcher.hpp"
 #include "writers.hpp"
 
 namespace spinpark::profiler {
 namespace {
 
 using namespace std::chrono_literals;
-
-constexpr std::chrono::nanoseconds poll_period = 200ms;
-
-// A program may use a mutex as a semaphore, which looks like a deadlock until another thread
-// unlocks.
-constexpr std::chrono::nanoseconds patience = 750ms;
-
-void say(const std::string& text) { std::fputs(text.c_str(), stderr); }
-
-// Tells of each deadlock once.
-class deadlock_watch {
- public:
-  void check(const observation& seen, const new_profile& output, symbolizer& names) {
-    retract_ended(seen);
-    std::optional<history> past;
-    for (const stuck_waits& waits : wait_graph(seen.threads).deadlocks(earlier_)) {
-      const bool is_news = std::ranges::all_of(waits, [&](const wait_edge& edge) {
-        const thread_state& waiter = seen.threads.at(edge.waiter);
-        return seen.running.contains(waiter.process) && !told_.contains(edge.waiter) &&
-               std::cmp_greater(seen.time_waited(waiter), patience / 1ns);
-      });
-      const record_id owner = waits.front().cause.thread;
-      const bool is_abandoned = seen.threads.at(owner).has_exited;
-      if (is_abandoned) output.record_exit(seen, owner);
-      if (!is_news) continue;
-      for (const wait_edge& edge : waits) told_[edge.waiter] = seen.threads.at(edge.waiter);
-      // The heading needs no symbols, which can take seconds to load from a large program.
-      const std::string bare = to_text(describe_deadlock(waits, seen, {}, names));
-      const std::size_t heading = bare.find('\n') + 1;
-      say("spinpark: " + bare.substr(0, heading));
-      if (!past) past = output.file().read_history();
-      say(to_text(describe_deadlock(waits, seen, *past, names)).substr(heading));
-    }
-    earlier_ = seen.threads;
-  }
-
- private:
-  void retract_ended(const observation& seen) {
-    std::erase_if(told_, [&](const auto& entry) {
-      const auto& [id, then] = entry;
-      if (!seen.running.contains(then.process)) return true;
-      const thread_state* now = find(seen.threads, id);
-      if (now != nullptr && now->serial == then.serial && now->sequence == then.sequence) {
-        return false;
-      }
-      say("spinpark: " + thread_name(then) + " is no longer deadlocked\n");
-      return true;
-    });
-  }
-
-  records<thread_state> earlier_;
-  records<thread_state> told_;
-};
 
 // The program and all that it starts. A process has no record for a moment after it starts, so the
 // file cannot say whether any is left. The kernel can, once it makes the orphans our children.
@@ -88,6 +36,8 @@ class descendants {
     return found;
   }
 
+  [[nodiscard]] const std::set<pid_t>& strangers() const { return strangers_; }
+
   bool is_any_left() {
     reap();
     return !std::ranges::includes(strangers_, own_children());
@@ -105,34 +55,45 @@ bool has_missed_program(const siginfo_t& signal, pid_t program) {
   return signal.si_pid != program;
 }
 
-// Returns the program's status from wait().
-int watch(pid_t program, descendants& family, const cli::signal_queue& signals, new_profile& output,
-          symbolizer& names) {
-  deadlock_watch deadlocks;
-  bool is_readable = true;
-  while (true) {
-    if (const std::optional<int> status = family.reap(program)) return *status;
-    try {
-      if (is_readable) {
-        const observation seen(output.file());
-        if (!seen.processes.empty()) output.keep();
-        output.record(seen);
-        deadlocks.check(seen, output, names);
-      }
-    } catch (const std::exception& error) {
-      cli::warn(std::string("no longer watching for deadlocks: ") + error.what());
-      is_readable = false;
+void end_program(watcher& watch) {
+  say("spinpark: ending the deadlocked program\n");
+  for (const pid_t process : watch.samples().pids()) kill(process, SIGKILL);
+}
+
+template <class Record>
+std::size_t room_for() {
+  return format::file.capacity<Record>() - format::file.used<Record>();
+}
+
+// The names by which `report --base` matches locks.
+void save_labels(const report& result) {
+  for (const lock_report& group : result.lock_groups) {
+    if (group.is_probably_idle || room_for<format::name_record>() < 2 ||
+        room_for<format::remark_record>() < 2 * group.members.size())
+      continue;
+    const lock_label label = label_of(group);
+    for (const std::size_t member : group.members) {
+      remark_on(result.locks[member].id, format::topic::saved_name,
+                format::intern_name(label.name));
+      remark_on(result.locks[member].id, format::topic::saved_site,
+                format::intern_name(label.site));
     }
-    const siginfo_t signal = signals.next(poll_period);
-    if (has_missed_program(signal, program)) kill(program, signal.si_signo);
   }
 }
 
-void conclude(int status, descendants& family, new_profile& output, const std::string& name,
+void print_and_save(new_profile& output, const std::string& path, symbolizer& names,
+                    bool is_final) {
+  const report result = make_report(output.file(), names);
+  save_labels(result);
+  if (is_final) output.shrink();
+  say('\n' + to_text(result) + "\nSaved as " + cli::printable(path) + ".\n");
+}
+
+void conclude(int status, descendants& family, new_profile& output, const std::string& path,
               symbolizer& names) {
   output.record_end(status);
   // Ctrl-C may be ending the children too.
-  if (family.is_any_left()) std::this_thread::sleep_for(poll_period);
+  if (family.is_any_left()) std::this_thread::sleep_for(200ms);
   const bool has_descendants = family.is_any_left();  // First: if none is left, the file is final.
   const observation seen(output.file());
   const bool is_in_use = has_descendants || !seen.running.empty();
@@ -142,8 +103,7 @@ void conclude(int status, descendants& family, new_profile& output, const std::s
   }
   output.keep();
   output.record(seen);
-  if (!is_in_use) output.shrink();
-  say('\n' + to_text(make_report(output.file(), names)) + "\nSaved as " + name + ".\n");
+  print_and_save(output, path, names, !is_in_use);
   if (is_in_use) {
     say("Processes that the program left running may still record there; see 'spinpark report'.\n");
   }
@@ -152,28 +112,75 @@ void conclude(int status, descendants& family, new_profile& output, const std::s
 }  // namespace
 
 int profile(const cli::command_line& program, cli::environment_changes settings,
-            const std::string& path) {
+            const profile_options& options) {
+  if (options.path.empty())
+    throw cli::failure(cli::exit_status::usage, "--output needs a file name");
   cli::launch_plan plan = cli::plan_launch(program, std::move(settings), format::library_name);
   cli::warn(plan.warning);
   int status = 0;
+  bool was_ended = false;
   {
     const cli::signal_queue signals{SIGINT,  SIGTERM, SIGHUP,  SIGQUIT,
                                     SIGUSR1, SIGUSR2, SIGALRM, SIGPIPE};
-    new_profile output(path, cli::joined(program, " "));
+    new_profile output(options.path, cli::joined(program, " "),
+                       options.records_lock_order ? format::feature::lock_order : 0);
     plan.environment[format::path_variable] = output.absolute_path();
     descendants family;
     const pid_t child = cli::start_child(plan, signals);
-    output.record_start(child);
     symbolizer names;
-    status = watch(child, family, signals, output, names);
+    watcher watch(output, child, &names, family.strangers());
+    std::optional<int> ending;
+    for (bool may_have_ended = true; !(may_have_ended && (ending = family.reap(child)));) {
+      const siginfo_t signal = signals.next(was_ended ? 200ms : watch.poll());
+      may_have_ended = signal.si_signo != 0;
+      if (has_missed_program(signal, child)) kill(child, signal.si_signo);
+      if (options.kills_deadlocked && watch.has_deadlock() && !std::exchange(was_ended, true))
+        end_program(watch);
+    }
+    status = *ending;
     try {
-      conclude(status, family, output, cli::printable(path), names);
+      if (!was_ended) watch.samples().sample();
+      conclude(status, family, output, options.path, names);
     } catch (const std::exception& error) {
       cli::warn(std::string("no report: ") + error.what());
     }
   }
+  if (was_ended) return finding_status;
   if (WIFSIGNALED(status)) cli::die_of(WTERMSIG(status));
   return WEXITSTATUS(status);
+}
+
+int attach(const profile_options& options) {
+  if (options.path.empty())
+    throw cli::failure(cli::exit_status::usage, "--output needs a file name");
+  const pid_t pid = require_attachable(options.pid);
+  const cli::signal_queue signals{SIGINT, SIGTERM, SIGHUP, SIGQUIT};
+  new_profile output(options.path, command_of(pid), format::feature::attached);
+  symbolizer names;
+  watcher watch(output, pid, &names);
+  if (!options.duration) {
+    watch.keep_quiet();
+    say(cli::formatted(
+        "spinpark: sampling process %d until it ends or deadlocks; Ctrl-C gives the report\n",
+        pid));
+  }
+  const auto start = std::chrono::steady_clock::now();
+  const auto time_left = [&] {
+    return options.duration.value_or(1000000h) - (std::chrono::steady_clock::now() - start);
+  };
+  while (watch.samples().has(pid) && time_left() > 0s &&
+         (options.duration || !watch.has_deadlock())) {
+    const std::chrono::nanoseconds pause = watch.poll();
+    const int signal = signals.next(std::clamp(time_left(), 0ns, pause)).si_signo;
+    if (signal != 0 && signal != SIGCHLD) break;
+  }
+  watch.samples().sample();
+  output.keep();
+  output.record(observation(output.file()));
+  output.record_state(watch.samples().has(pid) ? format::run_state::detached
+                                               : format::run_state::vanished);
+  print_and_save(output, options.path, names, /*is_final=*/true);
+  return 0;
 }
 
 }  // namespace spinpark::profiler

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/stat.h>
 #include <cstddef>
+#include <cstring>
 #include <utility>
 
 #include "cli/failure.hpp"
@@ -15,7 +16,7 @@ using format::table;
 constexpr auto bad_input = cli::exit_status::failed;
 
 bool is_known(format::lock_kind kind) {
-  return kind >= format::lock_kind::mutex && kind <= format::lock_kind::gate;
+  return kind >= format::lock_kind::mutex && kind <= format::lock_kind::system_call;
 }
 
 template <class Record>
@@ -33,6 +34,37 @@ bool is_valid(const format::stack_record& record) {
 }
 bool is_valid(const format::module_record& record) {
   return record.ready == 1 && record.build_id_size <= record.build_id.size();
+}
+bool is_valid(const format::order_record& record) {
+  return record.ready == 1 && record.held.life != record.wanted.life &&
+         std::max(record.held.mode, record.wanted.mode) <= format::lock_mode::upgrade;
+}
+bool is_valid(const format::live_wait& wait) {
+  return is_known(wait.kind) && wait.mode <= format::lock_mode::upgrade;
+}
+
+// Version 1 lacks the last three tables, so its header's arrays are shorter. Every other addition
+// took the place of zeros.
+void upgrade_version_1(format::header& header) {
+  constexpr std::size_t tables = 9;
+  struct {
+    std::array<std::uint32_t, tables> capacity, used;
+  } sizes{};
+  struct {
+    std::array<std::uint64_t, tables> no_room;
+    std::uint64_t waits, wait_time, merged_locks, holds, identities, disk_full;
+  } lost{};
+  const auto* bytes = reinterpret_cast<const char*>(&header);
+  std::memcpy(&sizes, bytes + offsetof(format::header, capacity), sizeof sizes);
+  std::memcpy(&lost, bytes + offsetof(format::header, lost), sizeof lost);
+  header.version = format::version;
+  header.capacity = header.used = {};
+  header.features = 0;
+  header.lost = {{},         lost.waits,      lost.wait_time, lost.merged_locks,
+                 lost.holds, lost.identities, lost.disk_full, {}};
+  std::ranges::copy(sizes.capacity, header.capacity.begin());
+  std::ranges::copy(sizes.used, header.used.begin());
+  std::ranges::copy(lost.no_room, header.lost.no_room.begin());
 }
 
 }  // namespace
@@ -78,6 +110,7 @@ format::header profile_file::read_header() const {
   if (fstat(file_.get(), &file) != 0 || pread(file_.get(), &header, sizeof header, 0) < 0) {
     throw cli::system_failure(name_, bad_input);
   }
+  if (header.version == 1) upgrade_version_1(header);
   const char* fault = format::find_fault(header, static_cast<std::uint64_t>(file.st_size));
   if (fault == nullptr) return header;
   std::string message = name_ + ": " + fault;
@@ -120,8 +153,7 @@ std::optional<thread_state> profile_file::read_thread(std::uint64_t offset) cons
 
   thread_state thread{record.process, record.tid, record.fiber, record.serial, record.sequence};
   thread.has_exited = record.seen_exited == std::uint64_t{record.serial} + 1;
-  if (before.sequence % 2 == 1 && after.sequence == before.sequence && is_known(record.wait.kind) &&
-      record.wait.mode <= format::lock_mode::upgrade) {
+  if (before.sequence % 2 == 1 && after.sequence == before.sequence && is_valid(record.wait)) {
     thread.wait = record.wait;
   }
   const std::size_t count = std::min<std::size_t>(record.hold_count, record.holds.size());
@@ -132,11 +164,17 @@ std::optional<thread_state> profile_file::read_thread(std::uint64_t offset) cons
 }
 
 activity profile_file::read_activity() const {
-  activity now{read_header(), {}, {}};
+  activity now{read_header(), {}, {}, {}};
   now.processes = read_table<format::process_record>(now.header, table::processes);
   for (record_id id = 1; id <= records_in_use(now.header, table::threads); ++id) {
     std::optional<thread_state> thread = read_thread(record_offset(now.header, table::threads, id));
     if (thread && now.processes.contains(thread->process)) now.threads[id] = std::move(*thread);
+  }
+  now.tasks = read_table<format::task_record>(now.header, table::tasks);
+  std::erase_if(now.tasks,
+                [&](const auto& task) { return !now.processes.contains(task.second.process); });
+  for (auto& [id, task] : now.tasks) {
+    if (!is_valid(task.wait)) task.sequence &= ~1U;
   }
   return now;
 }
@@ -145,6 +183,8 @@ activity profile_file::read_activity() const {
 // ids that it finds name records that were ready.
 history profile_file::read_history() const {
   history past;
+  past.orders = read_table<format::order_record>(read_header(), table::orders);
+  past.remarks = read_table<format::remark_record>(read_header(), table::remarks);
   past.holders = read_table<format::holder_record>(read_header(), table::holders);
   past.waiters = read_table<format::waiter_record>(read_header(), table::waiters);
   past.locks = read_table<format::lock_record>(read_header(), table::locks);

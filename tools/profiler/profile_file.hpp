@@ -41,6 +41,8 @@ struct thread_state {
   std::optional<format::live_wait> wait{};
   std::vector<format::live_hold> holds{};
   bool has_exited = false;
+  std::string name{};
+  std::optional<std::uint64_t> sampled_for{};  // If the wait was seen from outside: for how long.
 };
 
 // The small part of a profile that says what the program is doing.
@@ -48,6 +50,7 @@ struct activity {
   format::header header{};
   records<format::process_record> processes;
   records<thread_state> threads;  // Those that hold or wait for something.
+  records<format::task_record> tasks;
 };
 
 // The rest. Kinds are valid; ids are not checked until find().
@@ -59,6 +62,8 @@ struct history {
   records<format::waiter_record> waiters;
   records<format::holder_record> holders;
   records<format::timeline_record> timelines;
+  records<format::remark_record> remarks;
+  records<format::order_record> orders;
 };
 
 // Copies records out with pread: a mapping would fault if the file shrank, and its contents could
@@ -68,6 +73,7 @@ class profile_file {
   explicit profile_file(const std::string& path);
   profile_file(std::string name, cli::descriptor file);
 
+  // An older version's header is brought up to date.
   [[nodiscard]] format::header read_header() const;
   [[nodiscard]] activity read_activity() const;
   [[nodiscard]] history read_history() const;

@@ -2,7 +2,9 @@
 // printable().
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
+#include <map>
 #include <string>
 #include <vector>
 
@@ -32,16 +34,46 @@ struct timeline {
   std::vector<std::uint64_t> time;
 };
 
-// Waits in progress count here as if they had just ended.
-struct lock_report {
-  record_id id = 0;
-  std::string name;
+struct lock_identity {
+  std::string name{};
+  std::string lasting_name{};  // Without line numbers.
+  // Locks of one family are one problem: those with one given name, or made at one site. Those of
+  // one variable, or of none, are so only if they are contended at one site.
+  std::string family{};
+  bool needs_common_site = false;
+};
+
+// Time waited, by what the sampler saw meanwhile.
+using time_shares = std::map<std::string, std::uint64_t>;
+
+inline std::vector<std::pair<std::string, std::uint64_t>> ranked(const time_shares& shares) {
+  std::vector<std::pair<std::string, std::uint64_t>> list(shares.begin(), shares.end());
+  std::ranges::stable_sort(list, std::greater{}, [](const auto& each) { return each.second; });
+  return list;
+}
+
+// Of the holds that kept a thread waiting.
+struct hold_totals {
+  std::uint64_t count = 0;
+  std::uint64_t time = 0;
+  std::uint64_t longest = 0;
+};
+
+// One lock, or a group of them. Waits in progress count here as if they had just ended.
+struct lock_report : lock_identity {
+  record_id id = 0;  // A group's is the least of its members'.
   std::string kind;
   int pid = 0;
   std::uint64_t address = 0;
-  bool is_merged = false;  // It stands for many locks.
-  std::uint32_t threads = 0;
+  bool is_merged = false;  // It stands for many locks, which the file does not tell apart.
+  bool is_sampled = false;
+  bool is_contention = false;
+  bool is_guess = false;  // Whether it is contention was judged from its waiters' behaviour.
+  bool is_probably_idle = false;
+  bool is_per_thread = false;  // Its address is that of a waiter's own futex, not of the lock.
+  std::uint32_t threads = 0;   // In a group, the most that any member had.
   format::wait_totals waits{};
+  hold_totals holds;
   std::uint64_t unfinished = 0;
   std::uint64_t p50 = 0;
   std::uint64_t p99 = 0;
@@ -49,11 +81,19 @@ struct lock_report {
   timeline over_time;                    // Empty for a lock with little waiting.
   std::vector<stack_cost> waiters;       // Most time first, as are the holders.
   std::vector<stack_cost> holders;
+  time_shares waiter_threads;
+  time_shares holder_threads;
+  time_shares holder_activities;
+  time_shares holder_waits_for;
+  std::string saved_name;  // Of its group, when the profile was made.
+  std::string saved_site;
+  std::vector<std::size_t> members;  // Of a group: positions in the list that it was made from.
 };
 
 // A thread's part in a wait in progress, or in a deadlock.
 struct party {
   std::string thread{};
+  std::string thread_name{};
   std::string holds{};  // Empty if it holds nothing that matters here.
   call_stack taken_at{};
   std::string waits_for{};  // Empty if it does not wait.
@@ -69,7 +109,12 @@ struct pending_wait {
   party holder;  // With no thread if none is known.
 };
 
-enum class deadlock_kind { cycle, self, exited_owner };
+enum class deadlock_kind {
+  cycle,
+  self,
+  exited_owner,
+  all_blocked,  // No cycle is known, but no thread is left to release a lock that one waits for.
+};
 
 struct deadlock {
   deadlock_kind kind = deadlock_kind::cycle;
@@ -77,11 +122,19 @@ struct deadlock {
   std::vector<party> parties;  // Each waits for the next, and the last for the first.
 };
 
+// A cycle in the order of acquisition. Each party took the lock that the next one held.
+struct inversion {
+  int pid = 0;
+  std::vector<party> parties;
+};
+
 struct process_report {
   int pid;
   int parent_pid;
   std::string command;
   bool is_running;
+  bool is_recorded = true;
+  bool is_sampled = true;
 };
 
 struct report {
@@ -92,21 +145,23 @@ struct report {
   std::uint64_t start_realtime = 0;
   std::uint64_t duration = 0;
   std::uint64_t time_lost = 0;
+  std::uint64_t time_probably_idle = 0;  // The part of it that is marked so.
   std::vector<process_report> processes;
-  std::vector<lock_report> locks;  // Most time first, as are the conditions.
-  std::vector<lock_report> conditions;
+  // Each has most time first, but a lock that is probably idle comes after the others.
+  std::vector<lock_report> locks;
+  std::vector<lock_report> events;  // Every wait that is not contention.
+  std::vector<lock_report> lock_groups;
+  std::vector<lock_report> event_groups;
   std::vector<pending_wait> pending;  // Longest first.
   std::vector<deadlock> deadlocks;    // Their waits are not in `pending`.
+  bool has_lock_order = false;
+  std::vector<inversion> inversions;
   timeline over_time;
-  std::vector<std::string> warnings;  // What was dropped or could not be named.
+  std::vector<std::string> warnings;  // What was dropped, or could not be seen or named.
   std::vector<std::string> notes;     // What was sampled.
 };
 
 // The report refers to frames that `names` owns.
 report make_report(const profile_file& file, symbolizer& names);
-
-// Names the threads, locks and places of a deadlock that was found in `seen`.
-deadlock describe_deadlock(const stuck_waits& waits, const observation& seen, const history& past,
-                           symbolizer& names);
 
 }  // namespace spinpark::profiler

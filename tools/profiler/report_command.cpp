@@ -1,8 +1,9 @@
-// spinpark report: a saved or growing profile, in one of the formats.
+// spinpark report: a saved or growing profile, in one of the formats, or against another.
 #include <unistd.h>
 #include <cstdio>
 
 #include "cli/failure.hpp"
+#include "cli/printable.hpp"
 #include "cli/text.hpp"
 #include "commands.hpp"
 #include "writers.hpp"
@@ -21,7 +22,53 @@ constexpr std::array<writer, 5> writers{{{"text", to_text},
                                          {"pprof", to_pprof},
                                          {"html", to_html}}};
 
+std::string converted(const report& profile, const report_options& options) {
+  if (options.lists_instances && options.format == "text") return to_text_with_instances(profile);
+  return std::ranges::find(writers, options.format, &writer::name)->write(profile);
+}
+
+// Says on stderr why, if so.
+bool has_finding(const report& profile, const report_options& options) {
+  const auto fails_on = [&](const char* finding) {
+    return std::ranges::count(options.fail_on, finding) != 0;
+  };
+  std::vector<std::string> findings;
+  if (fails_on("deadlock") && !profile.deadlocks.empty()) findings.emplace_back("a deadlock");
+  if (fails_on("lock-order") && !profile.inversions.empty())
+    findings.emplace_back("a lock-order cycle");
+  if (fails_on("lock-order") && !profile.has_lock_order) {
+    cli::warn(
+        "the order of locks was not checked, since the profile was made without --lock-order");
+  }
+  const auto lost = static_cast<double>(profile.time_lost - profile.time_probably_idle);
+  const auto limit =
+      static_cast<double>(options.most_lost.value_or(std::chrono::nanoseconds::max()).count());
+  if (lost > limit)
+    findings.push_back(cli::duration_text(lost) + " lost, over the limit of " +
+                       cli::duration_text(limit));
+  std::fflush(stdout);
+  for (const std::string& finding : findings)
+    std::fprintf(stderr, "spinpark: failed: %s\n", finding.c_str());
+  return !findings.empty();
+}
+
 }  // namespace
+
+std::chrono::nanoseconds parse_duration(const std::string& option, const std::string& text) {
+  constexpr double longest = 1e18;
+  const std::map<std::string, double> units{{"", 1e9},  {"ns", 1},   {"us", 1e3}, {"ms", 1e6},
+                                            {"s", 1e9}, {"m", 6e10}, {"h", 36e11}};
+  char* rest = nullptr;
+  const double number = std::strtod(text.c_str(), &rest);
+  const auto unit = units.find(rest);
+  if (rest == text.c_str() || unit == units.end() ||
+      !(number >= 0 && number * unit->second < longest)) {
+    throw cli::failure(cli::exit_status::usage,
+                       option + ": '" + cli::printable(text) +
+                           "' is not a time, such as 1.5 (seconds), 200ms or 2m");
+  }
+  return std::chrono::nanoseconds(static_cast<std::int64_t>(number * unit->second));
+}
 
 std::vector<std::string> report_formats() {
   std::vector<std::string> names(writers.size());
@@ -29,24 +76,35 @@ std::vector<std::string> report_formats() {
   return names;
 }
 
-int print_report(const std::string& path, const std::string& format_name,
-                 const std::string& debug_folder) {
-  if (format_name == "pprof" && isatty(STDOUT_FILENO) != 0) {
+int print_report(const report_options& options) {
+  if (!options.base.empty() && options.format != "text" && options.format != "json") {
+    throw cli::failure(cli::exit_status::usage,
+                       "--base prints text or json, not " + options.format);
+  }
+  if (options.format == "pprof" && isatty(STDOUT_FILENO) != 0) {
     throw cli::failure(cli::exit_status::usage, "pprof is a binary format; redirect it to a file");
   }
-  const profile_file file(path);
-  symbolizer names(debug_folder.empty() ? "" : cli::real_path(debug_folder));
+  const profile_file file(options.path);
+  symbolizer names(options.debug_folder.empty() ? "" : cli::real_path(options.debug_folder));
   const report profile = make_report(file, names);
   // Text and the page show their warnings to the reader themselves.
-  if (format_name != "text" && format_name != "html") {
+  if (!options.base.empty() || (options.format != "text" && options.format != "html")) {
     for (const std::string& warning : profile.warnings) cli::warn(warning);
   }
-  for (const writer& each : writers) {
-    if (each.name != format_name) continue;
-    const std::string output = each.write(profile);
-    std::fwrite(output.data(), 1, output.size(), stdout);
+  std::string output;
+  if (options.base.empty()) {
+    output = converted(profile, options);
+  } else {
+    const report base = make_report(profile_file(options.base), names);
+    const auto has_label = [](const lock_report& lock) { return !lock.saved_name.empty(); };
+    if (std::ranges::none_of(base.locks, has_label)) {
+      for (const std::string& warning : base.warnings) cli::warn("in the base: " + warning);
+    }
+    const comparison changes = compare_reports(base, profile);
+    output = options.format == "json" ? to_json(changes) : to_text(changes);
   }
-  return 0;
+  std::fwrite(output.data(), 1, output.size(), stdout);
+  return has_finding(profile, options) ? finding_status : 0;
 }
 
 }  // namespace spinpark::profiler

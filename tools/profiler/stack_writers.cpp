@@ -74,7 +74,7 @@ class pprof_builder {
       for (const stack_cost& cost : lock.waiters) sample(lock, cost, {cost.count, cost.time, 0, 0});
       for (const stack_cost& cost : lock.holders) sample(lock, cost, {0, 0, cost.time, 0});
     }
-    for (const lock_report& event : profile.conditions) {
+    for (const lock_report& event : profile.events) {
       for (const stack_cost& cost : event.waiters) sample(event, cost, {0, 0, 0, cost.time});
     }
   }

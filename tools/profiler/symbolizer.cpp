@@ -11,6 +11,7 @@
 #include "cli/printable.hpp"
 #include "cli/text.hpp"
 #include "debug_info.hpp"
+#include "demangle.hpp"
 
 namespace spinpark::profiler {
 

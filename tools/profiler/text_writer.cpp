@@ -3,7 +3,7 @@
 #include <cinttypes>
 #include <span>
 
-#include "cli/text.hpp"
+#include "text_parts.hpp"
 #include "writers.hpp"
 
 namespace spinpark::profiler {
@@ -11,20 +11,10 @@ namespace {
 
 using cli::formatted;
 
-constexpr std::size_t page_width = 100;
 constexpr std::size_t most_detailed_locks = 5;
-constexpr std::size_t most_of_one_name = 2;
+constexpr std::size_t most_detailed_events = 3;
 constexpr std::size_t most_lines_in_a_list = 5;
 constexpr std::size_t most_sites = 3;
-constexpr std::size_t most_frames = 3;
-
-std::string time_text(std::uint64_t time) { return cli::duration_text(static_cast<double>(time)); }
-
-std::string counted(std::uint64_t count, const std::string& noun) {
-  std::string digits = std::to_string(count);
-  for (std::size_t end = digits.size(); end > 3; end -= 3) digits.insert(end - 3, ",");
-  return digits + ' ' + noun + (count == 1 ? "" : noun.ends_with('s') ? "es" : "s");
-}
 
 std::string share(std::uint64_t part, std::uint64_t whole) {
   const double percent =
@@ -32,40 +22,18 @@ std::string share(std::uint64_t part, std::uint64_t whole) {
   return part != 0 && percent < 0.5 ? "<1%" : formatted("%.0f%%", part == 0 ? 0 : percent);
 }
 
-// The call site and its nearest callers, from column `indent`.
-std::string calls_text(const call_stack& stack, std::size_t indent) {
-  const call_stack frames = program_frames(stack);
-  std::string text = site_text(stack);
-  std::size_t column = indent + text.size();
-  for (std::size_t depth = 1; depth < std::min(frames.size(), most_frames); ++depth) {
-    const std::string caller = " < " + frames[depth]->text();
-    if (column + caller.size() > page_width) {
-      text += '\n' + std::string(indent + 1, ' ');
-      column = indent + 1;
-    }
-    text += caller;
-    column += caller.size();
-  }
-  return text;
-}
-
-std::string calls_line(const std::string& lead, const call_stack& stack) {
-  return lead + calls_text(stack, lead.size()) + '\n';
-}
-
 // Stacks that differ only in what is not shown make one line.
 std::string sites_text(const char* label, const std::vector<stack_cost>& costs,
                        std::uint64_t total) {
   constexpr std::size_t indent = 18;
-  std::map<std::string, std::uint64_t> times;
+  time_shares times;
   std::uint64_t known = 0;
   for (const stack_cost& cost : costs) {
     times[calls_text(cost.stack, indent) + (cost.is_release ? " [at its unlock]" : "")] +=
         cost.time;
     known += cost.time;
   }
-  std::vector<std::pair<std::string, std::uint64_t>> lines(times.begin(), times.end());
-  std::ranges::stable_sort(lines, std::greater{}, [](const auto& line) { return line.second; });
+  auto lines = ranked(times);
   while (lines.size() > 1 && lines.back().second < total / 100) lines.pop_back();
   if (lines.size() > most_sites + 1) {
     std::uint64_t rest = 0;
@@ -83,99 +51,142 @@ std::string sites_text(const char* label, const std::vector<stack_cost>& costs,
   return text;
 }
 
-std::string lock_text(const report& profile, std::size_t rank) {
-  const lock_report& lock = profile.locks[rank];
-  const format::wait_totals& waits = lock.waits;
-  std::string text =
-      formatted("\n%zu. %s: %s lost (%s)\n", rank + 1, lock.name.c_str(),
-                time_text(waits.time).c_str(), share(waits.time, profile.time_lost).c_str());
-  text += sites_text("held by", lock.holders, waits.time);
-  text += sites_text("waiters", lock.waiters, waits.time);
-  text += "   " + counted(waits.count, "wait");
-  if (lock.threads != 0) text += " by " + counted(lock.threads, "thread");
-  text += ": p50 " + time_text(lock.p50) + ", p99 " + time_text(lock.p99) + ", max " +
-          time_text(waits.longest) + "; " + share(waits.count - waits.parked, waits.count) +
-          " spun, " + share(waits.parked, waits.count) + " parked";
-  if (waits.timeouts != 0) text += ", " + std::to_string(waits.timeouts) + " timed out";
-  if (lock.unfinished != 0) text += ", " + std::to_string(lock.unfinished) + " unfinished";
-  text += formatted("\n   %s at 0x%" PRIx64, lock.kind.c_str(), lock.address);
+// "a (60%), b (40%)", of `total` or else of their sum.
+std::string shares_line(const char* lead, const time_shares& shares, std::uint64_t total = 0) {
+  constexpr std::size_t most = 4;
+  if (total == 0) {
+    for (const auto& [name, time] : shares) total += time;
+  }
+  std::vector<std::string> parts;
+  for (const auto& [name, time] : ranked(shares)) {
+    if (parts.size() < most && time >= total / 100)
+      parts.push_back(name + " (" + share(time, total) + ')');
+  }
+  if (parts.empty()) return {};
+  if (parts.size() == most && shares.size() > most)
+    parts.push_back(std::to_string(shares.size() - most) + " more");
+  return std::string("   ") + lead + cli::joined(parts, ", ") + '\n';
+}
+
+// A thread that nobody has named has its program's name.
+std::string threads_line(const char* lead, const time_shares& names, const report& profile) {
+  const auto is_program = [&](const process_report& process) {
+    return cli::file_name(process.command.substr(0, process.command.find(' ')))
+        .starts_with(names.begin()->first);
+  };
+  return names.size() == 1 && std::ranges::any_of(profile.processes, is_program)
+             ? ""
+             : shares_line(lead, names);
+}
+
+std::string address_line(const report& profile, const lock_report& lock) {
+  std::string text = lock.kind;
+  if (!lock.is_per_thread)
+    text += formatted(lock.kind == "file lock" ? " on descriptor %" PRIu64 : " at 0x%" PRIx64,
+                      lock.address);
   if (profile.processes.size() > 1) text += " in process " + std::to_string(lock.pid);
   return text + '\n';
 }
 
-// If the locks are too many for a line each, those with one name share a line: an array of locks
-// may cost much, and each of them little.
-std::string list_text(const char* title, const std::vector<const lock_report*>& locks) {
-  struct line {
-    std::string name;
-    std::uint64_t locks = 0;
-    std::uint64_t waits = 0;
-    std::uint64_t time = 0;
+std::string figures_line(const lock_report& lock) {
+  const format::wait_totals& waits = lock.waits;
+  std::string text = "   " + counted(waits.count, "wait") + (lock.is_sampled ? " seen" : "");
+  if (lock.threads != 0 && lock.members.size() == 1)
+    text += " by " + counted(lock.threads, "thread");
+  text += ": p50 " + time_text(lock.p50) + ", p99 " + time_text(lock.p99) + ", max " +
+          time_text(waits.longest);
+  if (!lock.is_sampled) {
+    text += "; " + share(waits.count - waits.parked, waits.count) + " spun, " +
+            share(waits.parked, waits.count) + " parked";
+  }
+  if (waits.timeouts != 0) text += ", " + std::to_string(waits.timeouts) + " timed out";
+  if (lock.unfinished != 0) text += ", " + std::to_string(lock.unfinished) + " unfinished";
+  return text + '\n';
+}
+
+std::string holders_text(const lock_report& lock) {
+  std::string text;
+  if (lock.holds.count != 0) {
+    text += "   " + counted(lock.holds.count, "hold") + " measured: mean " +
+            time_text(lock.holds.time / lock.holds.count) + ", max " +
+            time_text(lock.holds.longest) + '\n';
+  }
+  std::uint64_t sampled = 0;
+  for (const auto& [activity, time] : lock.holder_activities) sampled += time;
+  return text + shares_line("the holder was ", lock.holder_activities) +
+         shares_line("the holder itself waited for ", lock.holder_waits_for, sampled);
+}
+
+std::string group_text(const report& profile, const lock_report& group, bool has_instances) {
+  std::string text = sites_text("held by", group.holders, group.waits.time);
+  if (group.is_sampled && group.is_contention && group.holder_threads.empty())
+    text += "   held by        unknown\n";
+  text += sites_text("waiters", group.waiters, group.waits.time) + figures_line(group) +
+          holders_text(group) + threads_line("holding threads: ", group.holder_threads, profile) +
+          threads_line("waiting threads: ", group.waiter_threads, profile);
+  if (group.is_per_thread && group.members.size() == 1 && profile.processes.size() == 1)
+    return text;
+  if (group.members.size() == 1) return text + "   " + address_line(profile, group);
+  if (!has_instances) return text + "   " + group.kind + "; report --instances lists each\n";
+  for (const std::size_t member : group.members) {
+    const lock_report& lock = (group.is_contention ? profile.locks : profile.events)[member];
+    text += formatted("   %9s %15s  ", time_text(lock.waits.time).c_str(),
+                      counted(lock.waits.count, "wait").c_str()) +
+            (lock.name != group.name ? lock.name + ", " : "") + address_line(profile, lock);
+  }
+  return text;
+}
+
+std::string list_text(std::span<const lock_report> groups) {
+  const auto line = [](const format::wait_totals& waits, const std::string& name) {
+    return formatted("   %9s %15s  %s\n", time_text(waits.time).c_str(),
+                     counted(waits.count, "wait").c_str(), name.c_str());
   };
-  std::vector<line> lines;
-  std::map<std::string, std::size_t> positions;
-  for (const lock_report* each : locks) {
-    const lock_report& lock = *each;
-    if (locks.size() <= most_lines_in_a_list) positions.clear();
-    const auto [place, is_new] = positions.try_emplace(lock.name, lines.size());
-    if (is_new) lines.push_back({lock.name});
-    line& sum = lines[place->second];
-    sum = {sum.name, sum.locks + 1, sum.waits + lock.waits.count, sum.time + lock.waits.time};
+  const std::size_t shown =
+      groups.size() > most_lines_in_a_list + 1 ? most_lines_in_a_list : groups.size();
+  std::string text;
+  for (const lock_report& group : groups.first(shown)) text += line(group.waits, title_of(group));
+  format::wait_totals rest{};
+  for (const lock_report& group : groups.subspan(shown)) {
+    rest.count += group.waits.count;
+    rest.time += group.waits.time;
   }
-  if (lines.empty()) return {};
-  std::ranges::stable_sort(lines, std::greater{}, &line::time);
-  if (lines.size() > most_lines_in_a_list + 1) {
-    line rest{"others, which --format html lists"};
-    for (const line& each : std::span(lines).subspan(most_lines_in_a_list)) {
-      rest = {rest.name, rest.locks + each.locks, rest.waits + each.waits, rest.time + each.time};
-    }
-    lines.resize(most_lines_in_a_list);
-    lines.push_back({std::to_string(rest.locks) + ' ' + rest.name, 1, rest.waits, rest.time});
-  }
+  if (shown == groups.size()) return text;
+  return text + line(rest, std::to_string(groups.size() - shown) +
+                               " others, which report --instances lists");
+}
 
-  std::string text = formatted("\n%s\n", title);
-  for (const line& each : lines) {
-    text += formatted("   %9s %15s  %s", time_text(each.time).c_str(),
-                      counted(each.waits, "wait").c_str(), each.name.c_str());
-    text += each.locks > 1 ? " [" + std::to_string(each.locks) + " of them]\n" : "\n";
+std::string locks_text(const report& profile, bool has_instances) {
+  const std::uint64_t lost = profile.time_lost - profile.time_probably_idle;
+  std::span<const lock_report> groups = profile.lock_groups;
+  std::string text;
+  for (std::size_t rank = 1; !groups.empty(); ++rank, groups = groups.subspan(1)) {
+    const lock_report& group = groups.front();
+    const bool matters =
+        rank == 1 || (rank <= most_detailed_locks && group.waits.time >= lost / 100);
+    if (!matters && !has_instances) return text + "\nOther locks\n" + list_text(groups);
+    text += formatted("\n%zu. %s: %s", rank, title_of(group).c_str(),
+                      time_text(group.waits.time).c_str());
+    text += group.is_probably_idle ? "\n" : " lost (" + share(group.waits.time, lost) + ")\n";
+    text += group_text(profile, group, has_instances);
   }
   return text;
 }
 
-std::string hold_text(const party& who) {
-  return who.holds.empty() ? "" : calls_line("      taken in ", who.taken_at);
-}
-
-// Threads that wait for the same thing at the same place make one entry. Those that wait for an
-// event when the program exits were only idle.
-std::string pending_text(const report& profile) {
-  std::vector<std::pair<const pending_wait*, std::size_t>> groups;
-  std::map<std::tuple<int, std::string, call_stack>, std::size_t> positions;
-  for (const pending_wait& wait : profile.pending) {
-    if (!wait.is_contention && profile.has_exited) continue;
-    const auto [place, is_new] = positions.try_emplace(
-        {wait.pid, wait.waiter.waits_for, wait.waiter.waits_at}, groups.size());
-    if (is_new) groups.emplace_back(&wait, 0);
-    ++groups[place->second].second;
-  }
+// An idle pool is no problem, but a large wait here may be a lock that was built on a condition.
+std::string events_text(const report& profile, bool has_instances) {
+  std::span<const lock_report> groups = profile.event_groups;
   if (groups.empty()) return {};
-  std::stable_partition(groups.begin(), groups.end(),
-                        [](const auto& group) { return group.first->is_contention; });
-  const std::size_t shown = std::min(groups.size(), most_lines_in_a_list);
-  std::string text = "\nWaits in progress\n";
-  for (std::size_t at = 0; at < shown; ++at) {
-    const auto [wait, count] = groups[at];
-    text += "   " + wait->waiter.thread +
-            (count > 1 ? " and " + counted(count - 1, "other") + " have" : " has") + " waited " +
-            (count > 1 ? "up to " : "") + time_text(wait->waiter.waited) + " for " +
-            wait->waiter.waits_for + (wait->is_timed ? ", with a time limit\n" : "\n");
-    text += calls_line("      in ", wait->waiter.waits_at);
-    if (wait->holder.holds.empty()) continue;
-    text += calls_line("      " + wait->holder.thread + " took it in ", wait->holder.taken_at);
+  std::string text = "\nWaits for conditions and other events (not contention)\n";
+  for (std::size_t rank = 1; !groups.empty(); ++rank, groups = groups.subspan(1)) {
+    const lock_report& group = groups.front();
+    const bool matters = rank <= most_detailed_events && group.waits.time >= profile.duration / 20;
+    if (!matters && !has_instances) break;
+    text += list_text(groups.first(1));
+    text += has_instances ? group_text(profile, group, true)
+                          : sites_text("", group.waiters, group.waits.time);
   }
-  if (shown < groups.size())
-    text += formatted("   and at %zu more places\n", groups.size() - shown);
-  return text;
+  return text + list_text(groups);
 }
 
 std::string summary_text(const report& profile) {
@@ -185,59 +196,70 @@ std::string summary_text(const report& profile) {
                      " after " + time_text(profile.duration);
   if (pids.size() > 1) text += ", in " + counted(pids.size(), "process");
   if (pids.empty()) return text + ". No process loaded the recorder.\n";
-  if (profile.locks.empty()) return text + ". No lock was contended.\n";
-  return text + ". Its threads lost " + time_text(profile.time_lost) + " waiting for " +
-         counted(profile.locks.size(), "lock") + ".\n";
+  const auto idle = std::ranges::count_if(profile.locks, &lock_report::is_probably_idle);
+  const auto contended = static_cast<std::uint64_t>(std::ssize(profile.locks) - idle);
+  const bool has_seen_all = std::ranges::all_of(profile.processes, [](const process_report& each) {
+    return each.is_recorded && each.is_sampled;
+  });
+  std::uint64_t other = profile.time_probably_idle;
+  for (const lock_report& event : profile.events) other += event.waits.time;
+  const std::uint64_t lost = profile.time_lost - profile.time_probably_idle;
+  if (contended != 0) {
+    text += ". Its threads lost " + time_text(lost) + " waiting for " + counted(contended, "lock") +
+            ".\n";
+  } else {
+    text += has_seen_all && other == 0 ? ". No lock was contended, of the kinds that can be seen.\n"
+                                       : ". No contention was seen.\n";
+  }
+  if (other <= lost) return text;
+  return text + "Threads waited " + time_text(other) +
+         " for events, or were probably idle; see below.\n";
+}
+
+std::string report_text(const report& profile, bool has_instances) {
+  std::string text = summary_text(profile) + hangs_text(profile, has_instances) +
+                     locks_text(profile, has_instances) + events_text(profile, has_instances);
+  if (!profile.warnings.empty() || !profile.notes.empty()) text += '\n';
+  for (const std::string& note : profile.notes) text += "Note: " + note + '\n';
+  for (const std::string& warning : profile.warnings) text += "Warning: " + warning + '\n';
+  return text;
 }
 
 }  // namespace
 
-std::string to_text(const deadlock& stuck) {
-  std::string text = "Deadlock in process " + std::to_string(stuck.pid) + ": ";
-  switch (stuck.kind) {
-    case deadlock_kind::cycle:
-      text += counted(stuck.parties.size(), "thread") + " wait for each other\n";
-      break;
-    case deadlock_kind::self: text += "a thread waits for a lock that it holds itself\n"; break;
-    case deadlock_kind::exited_owner: text += "a lock's owner has exited\n"; break;
-  }
-  for (const party& who : stuck.parties) {
-    text += "   " + who.thread;
-    if (!who.holds.empty()) {
-      text += (who.waits_for.empty() ? " exited holding " : " holds ") + who.holds + '\n';
-      text += hold_text(who);
-    }
-    if (who.waits_for.empty()) continue;
-    text += (who.holds.empty() ? " waits for " : "      and waits for ") + who.waits_for + '\n';
-    text += calls_line("      in ", who.waits_at);
-  }
-  return text;
+std::string title_of(const lock_report& group) {
+  std::vector<std::string> marks;
+  if (group.members.size() > 1)
+    marks.push_back(group.is_contention ? counted(group.members.size(), "lock")
+                                        : std::to_string(group.members.size()) + " of them");
+  if (group.is_sampled) marks.emplace_back("sampled");
+  if (group.is_guess)
+    marks.emplace_back(group.is_probably_idle ? "probably idle" : "probably a lock");
+  return marks.empty() ? group.name : group.name + " [" + cli::joined(marks, ", ") + ']';
 }
 
-std::string to_text(const report& profile) {
-  std::string text = summary_text(profile);
-  for (const deadlock& stuck : profile.deadlocks) text += '\n' + to_text(stuck);
-  text += pending_text(profile);
-  std::multiset<std::string> detailed;
-  std::vector<const lock_report*> others;
-  for (std::size_t rank = 0; rank < profile.locks.size(); ++rank) {
-    const lock_report& lock = profile.locks[rank];
-    const bool matters = rank == 0 || lock.waits.time >= profile.time_lost / 100;
-    if (matters && detailed.size() < most_detailed_locks &&
-        detailed.count(lock.name) < most_of_one_name) {
-      detailed.insert(lock.name);
-      text += lock_text(profile, rank);
-    } else {
-      others.push_back(&lock);
-    }
+std::string to_text(const report& profile) { return report_text(profile, false); }
+std::string to_text_with_instances(const report& profile) { return report_text(profile, true); }
+
+std::string to_text(const comparison& changes) {
+  const auto difference = [](std::uint64_t before, std::uint64_t after) {
+    return (after < before ? '-' : '+') +
+           time_text(std::max(before, after) - std::min(before, after));
+  };
+  std::string text = "Time lost went from " + time_text(changes.lost_before) + " to " +
+                     time_text(changes.lost_after) + " (" +
+                     difference(changes.lost_before, changes.lost_after) + ").\n";
+  for (const auto& [what, before, after] : changes.findings) {
+    if (before + after != 0) text += formatted("%s went from %zu to %zu.\n", what, before, after);
   }
-  text += list_text("Other locks", others);
-  others.clear();
-  for (const lock_report& event : profile.conditions) others.push_back(&event);
-  text += list_text("Waits for conditions and other events (not contention)", others);
-  if (!profile.warnings.empty() || !profile.notes.empty()) text += '\n';
-  for (const std::string& warning : profile.warnings) text += "Warning: " + warning + '\n';
-  for (const std::string& note : profile.notes) text += "Note: " + note + '\n';
+  if (!changes.locks.empty()) text += "\n    CHANGE    BEFORE     AFTER  LOCK\n";
+  for (const change& each : changes.locks) {
+    text += formatted("%10s %9s %9s  %s", difference(each.before.time, each.after.time).c_str(),
+                      each.before.count != 0 ? time_text(each.before.time).c_str() : "new",
+                      each.after.count != 0 ? time_text(each.after.time).c_str() : "gone",
+                      each.name.c_str());
+    text += each.name.ends_with(each.site) ? "\n" : ", waited for in " + each.site + '\n';
+  }
   return text;
 }
 

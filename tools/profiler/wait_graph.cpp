@@ -7,6 +7,21 @@ namespace {
 
 using format::lock_mode;
 
+// An exclusive holder cannot have company. One of the entries is then of an attempt in progress, or
+// of an earlier lock at this address that was dropped while held, and there is no telling which.
+bool is_contradictory(const std::vector<blocker>& holds) {
+  const auto is_exclusive = [](const blocker& each) {
+    return each.hold->mode() == lock_mode::exclusive;
+  };
+  return std::ranges::any_of(holds, is_exclusive) && holds.front().thread != holds.back().thread;
+}
+
+bool may_have_holder(const format::live_wait& wait) {
+  return wait.kind <= format::lock_kind::spin_lock || wait.kind == format::lock_kind::join;
+}
+
+}  // namespace
+
 bool excludes(lock_mode held, lock_mode wanted) {
   switch (wanted) {
     case lock_mode::exclusive: return true;
@@ -17,21 +32,13 @@ bool excludes(lock_mode held, lock_mode wanted) {
   return false;
 }
 
-// An exclusive holder cannot have company. One of the entries is then of an attempt in progress, or
-// of an earlier lock at this address that was dropped while held, and there is no telling which.
-bool is_contradictory(const std::vector<blocker>& holds) {
-  const auto is_exclusive = [](const blocker& each) {
-    return each.hold->mode() == lock_mode::exclusive;
-  };
-  return std::ranges::any_of(holds, is_exclusive) && holds.front().thread != holds.back().thread;
+bool is_stuck(const thread_state& now, const thread_state* before) {
+  // Two readings may show one sample, so the sampler must itself have seen the wait last.
+  constexpr std::uint64_t shortest_sampled = 200'000'000;
+  return now.wait && (now.wait->flags & format::wait_flag::timed) == 0 && before != nullptr &&
+         before->wait && before->serial == now.serial && before->sequence == now.sequence &&
+         now.sampled_for.value_or(shortest_sampled) >= shortest_sampled;
 }
-
-bool waits_without_limit(const thread_state& thread) {
-  return thread.wait && thread.wait->kind <= format::lock_kind::spin_lock &&
-         (thread.wait->flags & format::wait_flag::timed) == 0;
-}
-
-}  // namespace
 
 wait_graph::wait_graph(const records<thread_state>& threads) : threads_(threads) {
   for (const auto& [id, thread] : threads) {
@@ -44,7 +51,7 @@ wait_graph::wait_graph(const records<thread_state>& threads) : threads_(threads)
 const std::vector<blocker>& wait_graph::holders_against(const thread_state& waiter) {
   const lock_key lock{waiter.process, waiter.wait->address};
   const auto [place, is_new] = excluding_.try_emplace({lock, waiter.wait->mode});
-  if (is_new && !is_contradictory(holds_[lock])) {
+  if (is_new && may_have_holder(*waiter.wait) && !is_contradictory(holds_[lock])) {
     for (const blocker& each : holds_[lock]) {
       if (excludes(each.hold->mode(), waiter.wait->mode)) place->second.push_back(each);
     }
@@ -59,14 +66,16 @@ std::vector<stuck_waits> wait_graph::deadlocks(const records<thread_state>& earl
     const thread_state* before = find(earlier, id);
     if (before == nullptr || before->serial != thread.serial) continue;
     if (before->has_exited && thread.has_exited) exited.insert(id);
-    if (waits_without_limit(thread) && before->wait && before->sequence == thread.sequence) {
-      stuck.insert(id);
-    }
+    if (is_stuck(thread, before) && may_have_holder(*thread.wait)) stuck.insert(id);
   }
 
   std::vector<stuck_waits> found = cycles(stuck);
   std::set<const std::vector<blocker>*> examined;  // One waiter stands for all that want the same.
   for (const record_id id : stuck) {
+    // A join ends with its thread, and another process may have taken over a robust mutex.
+    const format::live_wait& wait = *threads_.at(id).wait;
+    if (wait.kind == format::lock_kind::join || (wait.flags & format::wait_flag::external) != 0)
+      continue;
     const std::vector<blocker>& holders = holders_against(threads_.at(id));
     if (!examined.insert(&holders).second) continue;
     const auto owner = std::ranges::find_if(

@@ -24,6 +24,11 @@ struct wait_edge {
 // cause has exited.
 using stuck_waits = std::vector<wait_edge>;
 
+bool excludes(format::lock_mode held, format::lock_mode wanted);
+
+// Whether the thread is in one wait, with no time limit, in both readings. `before` may be null.
+bool is_stuck(const thread_state& now, const thread_state* before);
+
 // Refers to `threads`, which must outlive it and what it returns.
 class wait_graph {
  public:

@@ -46,6 +46,7 @@ requires(!std::is_pointer_v<Lock>) void set_name(Lock& lock, const char* name) n
   } else if constexpr (requires { access::core(lock).queue().flags; }) {
     detail::record_name(&access::core(lock), &access::core(lock).queue().flags,
                         detail::pthread_type::none, name);
+    if constexpr (requires { access::watchers(lock); }) set_name(access::watchers(lock), name);
   } else {
     const volatile void* address = std::addressof(lock);
     detail::record_name(const_cast<const void*>(address), nullptr,

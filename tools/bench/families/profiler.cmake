@@ -1,3 +1,3 @@
-set_source_files_properties(families/profiler.cpp PROPERTIES
-  INCLUDE_DIRECTORIES ${PROJECT_SOURCE_DIR}/runtime COMPILE_OPTIONS "-O0;-g1")
+set_source_files_properties(families/profiler.cpp PROPERTIES COMPILE_OPTIONS "-O0;-g1")
+target_link_libraries(spinpark-bench PRIVATE spinpark_profiler)
 add_dependencies(spinpark-bench spinpark-profile)

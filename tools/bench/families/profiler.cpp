@@ -1,15 +1,19 @@
 // What recording costs: other families' workloads, with the plain preload and with a profile.
+#include <fcntl.h>
+#include <sys/prctl.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <csignal>
 #include <cstdlib>
 #include <fstream>
 #include <stdexcept>
+#include <thread>
 
-#include "profile/format.hpp"
+#include "profiler/watcher.hpp"
 #include "programs/rows.hpp"
 #include "sample_process.hpp"
-#include "work.hpp"
 
 namespace bench {
 namespace {
@@ -19,20 +23,29 @@ namespace format = spinpark::detail::profile;
 constexpr const char* off_name = "not-profiled";
 constexpr const char* on_name = "profiled";
 
-// A new profile, which the processes started during its life record into.
+// A new profile, which the processes started during its life record into. A child of ours samples
+// them meanwhile, as `spinpark profile` would.
 class profile_file {
  public:
-  explicit profile_file(stage& files) : path_(files.fresh_path()) {
-    const format::header fresh = format::initial_header(static_cast<std::uint64_t>(now_ns()), 0);
-    write_file(path_, std::string(reinterpret_cast<const char*>(&fresh), sizeof fresh));
-    if (truncate(path_.c_str(), static_cast<off_t>(fresh.file_size)) != 0) {
-      throw std::runtime_error("cannot extend " + path_);
-    }
+  profile_file(stage& files, std::uint32_t features) : path_(files.fresh_path()) {
+    std::array<int, 2> ends{};
+    if (pipe2(ends.data(), O_CLOEXEC) != 0 || (watcher_ = fork()) < 0)
+      throw std::runtime_error("cannot start a watcher");
+    if (watcher_ == 0) watch(features, ends[1]);
+    close(ends[1]);
+    char ready = 0;
+    const bool is_ready = read(ends[0], &ready, 1) == 1;
+    close(ends[0]);
+    if (!is_ready) throw std::runtime_error("cannot create " + path_);
     setenv(format::path_variable, path_.c_str(), 1);  // NOLINT(concurrency-mt-unsafe): one thread.
   }
   profile_file(const profile_file&) = delete;
   profile_file& operator=(const profile_file&) = delete;
-  ~profile_file() { unsetenv(format::path_variable); }  // NOLINT(concurrency-mt-unsafe)
+  ~profile_file() {
+    unsetenv(format::path_variable);  // NOLINT(concurrency-mt-unsafe)
+    kill(watcher_, SIGKILL);
+    waitpid(watcher_, nullptr, 0);
+  }
 
   void require_use() const {
     format::header head{};
@@ -43,12 +56,22 @@ class profile_file {
   }
 
  private:
+  [[noreturn]] void watch(std::uint32_t features, int ready) const noexcept {
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    spinpark::profiler::new_profile output(path_, "benchmark", features);
+    spinpark::profiler::symbolizer names;
+    spinpark::profiler::watcher watching(output, getppid(), &names);
+    if (write(ready, "", 1) != 1) _exit(1);
+    while (true) std::this_thread::sleep_for(watching.poll());
+  }
+
   std::string path_;
+  pid_t watcher_ = 0;
 };
 
 using sampler = std::function<sample(stage&, const sample_settings&)>;
 
-std::vector<contestant> off_and_on(const sampler& take) {
+std::vector<contestant> off_and_on(const sampler& take, std::uint32_t features = 0) {
   const auto off = [=](const sample_settings& settings) {
     stage files;
     return take(files, settings);
@@ -57,7 +80,7 @@ std::vector<contestant> off_and_on(const sampler& take) {
     std::string& library = settings.preload_path;
     library = library.substr(0, library.rfind('/') + 1) + format::library_name;
     stage files;
-    const profile_file profile(files);
+    const profile_file profile(files, features);
     sample figures = take(files, settings);
     profile.require_use();
     return figures;
@@ -80,27 +103,31 @@ workload repeat_microbenchmark(const std::string& name, const std::string& origi
           })};
 }
 
-workload repeat_program(const std::string& name) {
-  constexpr double most_cost = 0.05;
+workload repeat_program(const std::string& name, bool records_order = false) {
+  const double most_cost = records_order ? 1 : 0.05;
   const std::vector<program> programs = all_programs();
   const program entry = *std::ranges::find(programs, name, &program::name);
-  return {{"profile-" + name,
+  return {{"profile-" + name + (records_order ? "-lock-order" : ""),
            "recording " + entry.description,
            off_name,
            {{"runs_per_second", "runs/s", ""}},
            {{on_name, ratio_metric, 1 / (1 + most_cost)}}},
-          off_and_on([=](stage& files, sample_settings settings) {
-            settings.seconds *= 3;  // About the suite's own default.
-            program_run current(files, cpu_supply::normal, settings);
-            entry.play(current);
-            return sample{{"runs_per_second", 1e9 / current.figures().at(wall_metric)}};
-          })};
+          off_and_on(
+              [=](stage& files, sample_settings settings) {
+                settings.seconds *= 3;  // About the suite's own default.
+                program_run current(files, cpu_supply::normal, settings);
+                entry.play(current);
+                return sample{{"runs_per_second", 1e9 / current.figures().at(wall_metric)}};
+              },
+              records_order ? format::feature::lock_order : 0)};
 }
 
 std::vector<workload> profiler_workloads() {
   return {repeat_microbenchmark("uncontended", "uncontended", preload_name, 0.15),
           repeat_microbenchmark("hold-70ns", "hold-70ns", preload_name),
-          repeat_microbenchmark("queue", "queue", preload_name), repeat_program("sqlite"),
+          repeat_microbenchmark("queue", "queue", preload_name),
+          repeat_program("sqlite"),
+          repeat_program("sqlite", /*records_order=*/true),
           repeat_program("rocksdb-cache")};
 }
 

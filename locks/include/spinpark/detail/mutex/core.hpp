@@ -150,6 +150,11 @@ struct access {
     return value.mutex_;
   }
 
+  template <class Monitor>
+  static auto watchers(Monitor& lock) noexcept -> decltype((lock.watchers_)) {
+    return lock.watchers_;
+  }
+
   template <class RecursiveLock>
   static auto& depth(RecursiveLock& lock) noexcept {
     return lock.depth_;

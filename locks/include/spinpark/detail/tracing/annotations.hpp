@@ -61,12 +61,14 @@ enum class hold { exclusive, shared };
 
 // Runs `acquire`, which returns whether it took the lock. `may_fail` marks a try or a timed wait,
 // which ThreadSanitizer leaves out of its lock-order graph.
-template <class Acquire>
-[[gnu::always_inline]] inline bool annotated_acquire(void* lock, hold mode,
-                                                     [[maybe_unused]] bool may_fail,
+template <class Lock, class Acquire>
+[[gnu::always_inline]] inline bool annotated_acquire(Lock* lock, hold mode, bool may_fail,
                                                      Acquire acquire) noexcept {
   if (is_recording()) {
-    record_attempt(lock, mode == hold::shared ? lock_mode::shared : lock_mode::exclusive);
+    const void* mark = nullptr;
+    if constexpr (requires { lock->queue().flags; }) mark = &lock->queue().flags;
+    record_attempt(lock, mode == hold::shared ? lock_mode::shared : lock_mode::exclusive, mark,
+                   may_fail);
   }
 #ifdef SPINPARK_DETAIL_TSAN
   const unsigned flags =

@@ -81,6 +81,15 @@ struct recorder_v1 {
   void (*set_name)(const void* lock, const void* mark, pthread_type, const char* name) noexcept;
 };
 
+// Beside recorder_v1, and only while the order of locks is recorded. It never changes either.
+struct recorder_v2 {
+  // After will_acquire. `mark` is as in a wait_subject; a try or a timed wait `may_fail`.
+  void (*note_order)(const void* lock, const void* mark, bool may_fail,
+                     std::uintptr_t fiber) noexcept;
+};
+
+[[gnu::visibility("hidden")]] inline constinit const recorder_v2* order_recorder = nullptr;
+
 #if defined(SPINPARK_DETAIL_PRELOAD)
 
 inline constexpr bool is_linked_engine = false;
@@ -105,6 +114,9 @@ inline constexpr bool is_linked_engine = true;
   if (recorder == nullptr && secure_getenv("SPINPARK_PROFILE") != nullptr) {
     if (void* connect = dlsym(RTLD_DEFAULT, "spinpark_recorder_v1")) {
       recorder = reinterpret_cast<const recorder_v1* (*)()>(connect)();
+    }
+    if (void* connect = dlsym(RTLD_DEFAULT, "spinpark_recorder_v2")) {
+      order_recorder = reinterpret_cast<const recorder_v2* (*)()>(connect)();
     } else {
       dlerror();  // NOLINT(concurrency-mt-unsafe): it is per thread. The error is not the
                   // program's.
@@ -136,15 +148,19 @@ inline std::uintptr_t running_fiber_id() noexcept {
 }
 
 // Out of line, so that fast paths stay small. The return address is the holder's call site.
-[[gnu::visibility("hidden")]] void record_attempt(const void* lock, lock_mode mode) noexcept;
+[[gnu::visibility("hidden")]] void record_attempt(const void* lock, lock_mode mode,
+                                                  const void* mark, bool may_fail) noexcept;
 [[gnu::visibility("hidden")]] void record_failure(const void* lock) noexcept;
 [[gnu::visibility("hidden")]] void record_release(const void* lock, int (*unlock)(void*),
                                                   void* context) noexcept;
 
 #if defined(SPINPARK_DETAIL_DEFINES)
-SPINPARK_DETAIL_ONCE void record_attempt(const void* lock, lock_mode mode) noexcept {
+SPINPARK_DETAIL_ONCE void record_attempt(const void* lock, lock_mode mode, const void* mark,
+                                         bool may_fail) noexcept {
   const caller site = SPINPARK_DETAIL_CALLER;
   tell_recorder([&](auto& told) { told.will_acquire(lock, mode, site, running_fiber_id()); });
+  if (order_recorder != nullptr)
+    order_recorder->note_order(lock, mark, may_fail, running_fiber_id());
 }
 
 SPINPARK_DETAIL_ONCE void record_failure(const void* lock) noexcept {

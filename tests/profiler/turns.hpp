@@ -1,0 +1,45 @@
+// Four threads each hold one lock for 100 ms, and print the nanoseconds that they waited.
+#pragma once
+
+#include <cstdio>
+
+#include "staging.hpp"
+
+namespace yard {
+
+using namespace std::chrono_literals;
+using std::chrono::steady_clock;
+using std::this_thread::sleep_for;
+using test::start_waiter;
+
+inline std::atomic<long long> nanoseconds_waited;
+
+template <class Take>
+[[gnu::noinline]] void take_turn(Take take) {
+  const auto start = steady_clock::now();
+  take();
+  nanoseconds_waited += (steady_clock::now() - start) / 1ns;
+}
+
+template <class Take, class Release>
+void take_turns(Take take, Release release) {
+  const auto turn = [&] {
+    take_turn(take);
+    sleep_for(100ms);
+    release();
+  };
+  std::array<std::jthread, 3> others;
+  take();
+  for (std::jthread& other : others) other = start_waiter(turn);
+  sleep_for(100ms);
+  release();
+  others = {};
+  std::printf("%lld\n", nanoseconds_waited.exchange(0));
+}
+
+template <class Lock>
+void take_turns(Lock* lock, auto take, auto release) {
+  take_turns([=] { take(lock); }, [=] { release(lock); });
+}
+
+}  // namespace yard
