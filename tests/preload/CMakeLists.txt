@@ -77,6 +77,7 @@ foreach(policy IN ITEMS adaptive fair park)
   set_tests_properties(preload_${policy} PROPERTIES
     ENVIRONMENT "LD_PRELOAD=$<TARGET_FILE:spinpark-preload>;SPINPARK_POLICY=${policy}")
 endforeach()
+set_tests_properties(preload_fair preload_park PROPERTIES LABELS extended)
 add_dependencies(quick preload_test)
 
 if(CMAKE_CROSSCOMPILING OR SPINPARK_LIBRARY_TESTS_ONLY)

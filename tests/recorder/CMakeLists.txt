@@ -29,7 +29,7 @@ set(plugin_paths
   LARGE_PLUGIN_PATH="$<TARGET_FILE:recorder_plugin_4000>")
 target_compile_definitions(recorder_guest PRIVATE ${plugin_paths})
 
-spinpark_add_test(recorder_test SOURCES locks_test.cpp processes_test.cpp tracing_test.cpp)
+spinpark_add_test(recorder_test EXTENDED SOURCES locks_test.cpp processes_test.cpp tracing_test.cpp)
 spinpark_compile_as_one(recorder_test)
 target_include_directories(recorder_test PRIVATE ${PROJECT_SOURCE_DIR}/runtime)
 target_link_libraries(recorder_test PRIVATE spinpark_park)

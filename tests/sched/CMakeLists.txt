@@ -10,11 +10,13 @@ set_target_properties(sched_plugin PROPERTIES CXX_VISIBILITY_PRESET hidden)
 add_executable(sched_probe probe.cpp)
 target_link_libraries(sched_probe PRIVATE spinpark_sched)
 
-spinpark_add_test(sched_test LIBRARIES spinpark_sched ${CMAKE_DL_LIBS} SOURCES
+spinpark_add_test(sched_test SOME_EXTENDED LIBRARIES spinpark_sched ${CMAKE_DL_LIBS} SOURCES
   channel_test.cpp false_alarm_test.cpp fiber_test.cpp io_test.cpp locks_test.cpp migration_test.cpp
   process_test.cpp scheduling_test.cpp server_test.cpp terminal_test.cpp)
 spinpark_compile_as_one(sched_test)
-add_dependencies(sched_test sched_plugin sched_probe key-value-server)
+add_dependencies(sched_test sched_plugin sched_probe)
+add_custom_target(sched_test_server ALL)  # Only the extended cases need it.
+add_dependencies(sched_test_server key-value-server)
 set_target_properties(sched_test PROPERTIES CXX_VISIBILITY_PRESET hidden)
 target_compile_options(sched_test PRIVATE -O1 -g1)
 target_compile_definitions(sched_test PRIVATE

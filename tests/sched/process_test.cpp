@@ -62,7 +62,8 @@ TEST_CASE("other faults go where they would have gone") {
   CHECK(probe("wild-write-with-handler").status == 42);
 }
 
-TEST_CASE("running out of mappings or addresses is an exception" * doctest::skip(is_sanitized)) {
+TEST_CASE("running out of mappings or addresses is an exception" * doctest::test_suite("extended") *
+          doctest::skip(is_sanitized)) {
   for (const char* scenario : {"exhaust-mappings", "exhaust-addresses"}) {
     const outcome result = probe(scenario);
     if (!had_filters(result)) continue;
@@ -94,7 +95,8 @@ TEST_CASE("a hand-off on one worker makes no system call" * doctest::skip(is_san
   if (had_filters(result)) CHECK(result.status == 0);
 }
 
-TEST_CASE("100,000 fibers live at once, and give their memory back") {
+TEST_CASE("100,000 fibers live at once, and give their memory back" *
+          doctest::test_suite("extended")) {
   const int count = is_sanitized ? 1000 : has_guard_advice() ? 100'000 : 20'000;
   WARN_MESSAGE(count == 100'000, "this machine or build allows fewer");
   sched::scheduler pool(2);
@@ -146,7 +148,8 @@ TEST_CASE("libgcc's unwinder stops at the base of a fiber") {
   });
 }
 
-TEST_CASE("gdb's backtrace stops at the base of a fiber" * doctest::skip(is_sanitized)) {
+TEST_CASE("gdb's backtrace stops at the base of a fiber" * doctest::test_suite("extended") *
+          doctest::skip(is_sanitized)) {
   const outcome result = run(
       {.arguments = {"gdb", "-nx", "-batch", "-ex", "run", "-ex", "bt", "--args", PROBE, "trap"},
        .environment = {"DEBUGINFOD_URLS"}});

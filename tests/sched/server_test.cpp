@@ -63,7 +63,8 @@ std::string receive(int socket, std::size_t size) {
   return reply;
 }
 
-TEST_CASE("the server answers redis-cli, and its thread expires keys") {
+TEST_CASE("the server answers redis-cli, and its thread expires keys" *
+          doctest::test_suite("extended")) {
   running_server server({"2"});
   CHECK(server.ask({"set", "two words", "a value"}) == "OK");
   CHECK(server.ask({"get", "two words"}) == "a value");
@@ -83,7 +84,8 @@ TEST_CASE("the server answers redis-cli, and its thread expires keys") {
   CHECK(run({.arguments = {SERVER, "70000"}}).err.starts_with("usage"));
 }
 
-TEST_CASE("the server holds 5,000 connections, and shuts down with them open") {
+TEST_CASE("the server holds 5,000 connections, and shuts down with them open" *
+          doctest::test_suite("extended")) {
   require_descriptors(many + 100);
   for (const std::vector<std::string>& settings :
        std::vector<std::vector<std::string>>{{"1"}, {"2", "epoll"}, {"8"}, {"64", "epoll"}}) {
@@ -106,7 +108,8 @@ TEST_CASE("the server holds 5,000 connections, and shuts down with them open") {
   }
 }
 
-TEST_CASE("the server counts every request from redis-benchmark on 5,000 connections") {
+TEST_CASE("the server counts every request from redis-benchmark on 5,000 connections" *
+          doctest::test_suite("extended")) {
   require_descriptors(many + 100);
   for (const std::vector<std::string>& settings :
        std::vector<std::vector<std::string>>{{"2"}, {"2", "epoll"}}) {

@@ -18,7 +18,7 @@ set_target_properties(toolchain_plugin_code PROPERTIES
   POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
 add_library(toolchain_plugin_a MODULE $<TARGET_OBJECTS:toolchain_plugin_code>)
 add_library(toolchain_plugin_b MODULE $<TARGET_OBJECTS:toolchain_plugin_code>)
-spinpark_add_test(plugins_test SOURCES plugins_test.cpp LIBRARIES spinpark::headers ${CMAKE_DL_LIBS})
+spinpark_add_test(plugins_test EXTENDED SOURCES plugins_test.cpp LIBRARIES spinpark::headers ${CMAKE_DL_LIBS})
 target_compile_definitions(plugins_test PRIVATE
   PLUGIN_A="$<TARGET_FILE:toolchain_plugin_a>" PLUGIN_B="$<TARGET_FILE:toolchain_plugin_b>")
 add_dependencies(plugins_test toolchain_plugin_a toolchain_plugin_b spinpark-preload)

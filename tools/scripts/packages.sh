@@ -14,7 +14,7 @@ development_packages=(
 )
 
 # What the quick tests run. Nothing here may bring a service or another language's toolchain.
-quick_packages=("${development_packages[@]}" jq groff-base libcap2-bin musl-tools make gdb libc6-dbg redis-tools)
+quick_packages=("${development_packages[@]}" jq groff-base libcap2-bin musl-tools make)
 
 # What the extended tests run.
 test_packages=(
@@ -23,7 +23,7 @@ test_packages=(
   chromium golang-go rustc libglib2.0-dev rocksdb-tools
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   php-cli faketime valgrind libc6-amd64-cross libc6-i386 qemu-user
-  lintian lld
+  gdb libc6-dbg redis-tools lintian lld
   clang libclang-rt-14-dev pkgconf dpkg-dev file
 )
 

@@ -66,7 +66,8 @@ SPINPARK_DETAIL_ONCE bool mutex_core::may_be_held_by_this_fiber() const noexcept
 }
 
 SPINPARK_DETAIL_ONCE void mutex_core::abort_unless_fiber_may_hold() const noexcept {
-  if (!may_be_held_by_this_fiber()) report_misuse("unlock of a mutex that this thread does not hold");
+  if (!may_be_held_by_this_fiber())
+    report_misuse("unlock of a mutex that this thread does not hold");
 }
 
 // As this_thread_tag(). A fiber's id is on its stack, so no thread's tag is the same.
@@ -88,7 +89,8 @@ SPINPARK_DETAIL_ONCE void mutex_core::abort_if_held_by_caller() const noexcept {
   const std::uint32_t word = word_.load(std::memory_order_relaxed);
   const std::uint32_t own = self.is_fiber() ? tag_of_fiber(self) : this_thread_tag();
   if (word != 0 && (word & mutex_tag_mask) == own) {
-    report_misuse("deadlock: lock of a mutex that the caller already holds, perhaps across a co_await");
+    report_misuse(
+        "deadlock: lock of a mutex that the caller already holds, perhaps across a co_await");
   }
 }
 
