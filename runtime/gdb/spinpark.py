@@ -62,7 +62,7 @@ def by_tag(tag: int) -> str:
 
 
 def queued(queue: int, title: str = "queue", marks_readers: bool = False) -> str:
-    """The waiters in order of arrival. Spinners and understudies are in no queue."""
+    """The waiters in order of arrival. Newcomers that spin, or sleep on the word, are in no queue."""
     threads = threads_by_handle()
     waiters = []
     node = read(queue)

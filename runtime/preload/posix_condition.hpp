@@ -23,7 +23,7 @@ class posix_condition {
 
   // For fast paths: false until libc has been checked.
   [[nodiscard]] bool is_known_empty() const noexcept {
-    return libc_has_matched() && is_our_kind() && !has_waiters();
+    return libc_has_matched() && is_our_kind() && fields_.waiters.is_empty();
   }
   [[nodiscard]] bool is_known_idle() const noexcept {
     return libc_has_matched() && is_our_kind() && fields_.waiters.is_idle();
@@ -41,7 +41,12 @@ class posix_condition {
     return (flags() & monotonic) != 0 ? CLOCK_MONOTONIC : CLOCK_REALTIME;
   }
 
-  [[nodiscard]] bool has_waiters() const noexcept { return !fields_.waiters.is_empty(); }
+  // Those of a fork's parent do not count. A signaller thus never has to clear them, or wait for
+  // whoever does.
+  [[nodiscard]] bool has_waiters() const noexcept {
+    return !fields_.waiters.is_empty() &&
+           generation().load(std::memory_order_acquire) == 2 * process_generation.current();
+  }
 
   [[nodiscard]] condition_list& waiters() const noexcept {
     const std::uint32_t ready = 2 * process_generation.current();

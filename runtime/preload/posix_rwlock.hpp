@@ -103,6 +103,11 @@ class posix_rwlock {
       return EDEADLK;
     if (own == side::readers && state().has(shared_bit::full)) return EAGAIN;
     const fairness order = lock_order();
+    if (own == side::readers && until.is_never()) {
+      wait_policy::spin_behind_writer(queue(side::writers), [this] {
+        return !state().has(shared_bit::asleep | shared_bit::writer);
+      });
+    }
     turn_claim wanted(*this, own);
     // A reader may hold the lock already, so it tries whoever is queued.
     const bool may_try = own == side::readers || queue(own).admits_newcomer(order);
@@ -269,7 +274,7 @@ class posix_rwlock {
     return best != nullptr ? best->priority() : 0;
   }
 
-  // Times the deferral to `waiters`. When it is up they are passed, as the stall patrol would.
+  // Times the deferral to `waiters`. When it is up they are passed, as the stall watchdog would.
   bool has_stalled(wait_queue& waiters) noexcept {
     constexpr nanoseconds tick = millisecond / 2;
     const auto time = static_cast<std::uint16_t>((now() / tick) | 1);
@@ -279,7 +284,7 @@ class posix_rwlock {
       return false;
     }
     count(event::stall);
-    walk(waiters, waiters.tail.load(), stall_patrol::pass);
+    walk(waiters, waiters.tail.load(), stall_watchdog::pass);
     waiters.end_reservation();
     end_deferral();
     return true;

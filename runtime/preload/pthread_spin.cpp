@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/tracing/traced_wait.hpp>
 
@@ -44,11 +44,11 @@ bool take(atomic<int>& lock) noexcept {
 
 [[gnu::noinline]] int spin_lock_contended(atomic<int>& lock) noexcept {
   count(event::contended);
-  caller_priority priority;
-  const bool spins = may_spin() && priority.seems_ordinary();
   traced_wait trace({&lock, nullptr, lock_kind::spin_lock}, /*is_timed=*/false);
   nanoseconds& time = trace.latest;
   const nanoseconds start = time;
+  caller_priority priority(start);
+  const bool spins = may_spin() && priority.seems_ordinary();
   nanoseconds pause = first_pause;
   bool has_napped = false;
   do {

@@ -1,11 +1,10 @@
 // sem_wait and its timed forms. A semaphore stays glibc's, and every call ends there: we only spin
 // first, while it is empty and this thread's waits have been short. Nothing here writes to it.
 #include <semaphore.h>
-#include <array>
 #include <cstdint>
 
 #include <spinpark/detail/deadline.hpp>
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 
 #include "exports.hpp"
 #include "forwarding.hpp"
@@ -30,12 +29,6 @@ std::uint32_t word_of(const sem_t* semaphore, std::size_t index) noexcept {
 bool is_empty(const sem_t* semaphore) noexcept { return word_of(semaphore, 0) == 0; }
 bool is_process_shared(const sem_t* semaphore) noexcept { return word_of(semaphore, 2) != 0; }
 
-// By thread, because a semaphore may be freed as the wait ends, and many serve only one wait.
-condition_spin_budget& budget_of_this_thread() noexcept {
-  static constinit std::array<condition_spin_budget, thread_hint_count> budgets;
-  return budgets[thread_hint_index()];
-}
-
 // Cancellation unwinds through `wait`.
 template <class Wait>
 [[gnu::noinline]] int spin_then_wait(const sem_t* semaphore, deadline until, Wait wait) {
@@ -43,18 +36,17 @@ template <class Wait>
   if (!may_spin() || !libc_has_matched() || is_process_shared(semaphore) || until.has_passed()) {
     return wait();
   }
-  condition_spin_budget& budget = budget_of_this_thread();
+  // By thread, because a semaphore may be freed as the wait ends, and many serve only one wait.
+  event_history& history = own_history().new_events;
   const nanoseconds start = now();
-  caller_priority priority;
-  if (budget.pays() && priority.seems_ordinary()) {
+  caller_priority priority(start);
+  if (history.spins_pay() && priority.seems_ordinary()) {
     spin_for_event(start, /*has_company=*/false, priority,
                    [&] { return !is_empty(semaphore) || until.has_passed(); });
   }
   const bool spin_sufficed = !is_empty(semaphore);
-  if (!spin_sufficed) priority.level();  // For the next wait's seems_ordinary().
   const int result = wait();
-  budget.record(result == 0 &&
-                (spin_sufficed || condition_spin_budget::is_short(now() - start, 1)));
+  history.record(result == 0 && (spin_sufficed || event_history::is_short(now() - start, 1)));
   return result;
 }
 

@@ -286,10 +286,10 @@ TEST_CASE(
       node.home = &queue;
       append(queue, node);
     }
-    stall_patrol patrol(queue, 0);
+    stall_watchdog watchdog(queue, 0);
     for (int look = 0; look < 2; ++look) {
       if (turns_over) queue.acquisitions.advance();
-      patrol.look(nodes.back(), end_of_time, /*release_will_wake=*/true);
+      watchdog.look(nodes.back(), end_of_time, /*release_will_wake=*/true);
     }
     CHECK(((nodes.front().state & node_bit::stalled) != 0) == turns_over);
   }
@@ -306,31 +306,32 @@ TEST_CASE("a nap ends, though the clock is interposed and far ahead") {
   clock_reader = real_clock;
 }
 
-TEST_CASE("a newcomer dozes only behind two lookouts, each of which rouses the last waiter") {
+TEST_CASE(
+    "a newcomer sleeps deeply only behind two timekeepers, each of which rouses the last waiter") {
   using namespace spinpark::detail;
   wait_queue queue;
   std::deque<wait_node> nodes(1);
-  std::deque<patrol_relay> relays;
-  std::vector<patrol_relay*> lookouts;
+  std::deque<watchdog_relay> relays;
+  std::vector<watchdog_relay*> timekeepers;
   append(queue, nodes.front());
   const auto join = [&] {
     wait_node& ahead = nodes.back();
     wait_node& own = nodes.emplace_back();
     own.home = &queue;
     append(queue, own);
-    patrol_relay& relay = relays.emplace_back(queue, own, ahead, /*patrols=*/true);
-    const bool is_lookout = (own.state & node_bit::lookout) != 0;
-    CHECK(relay.is_covered() == (!is_lookout && lookouts.size() >= 2));
-    if (is_lookout) lookouts.push_back(&relay);
+    watchdog_relay& relay = relays.emplace_back(queue, own, ahead, /*watches=*/true);
+    const bool is_timekeeper = (own.state & node_bit::timekeeper) != 0;
+    CHECK(relay.is_covered() == (!is_timekeeper && timekeepers.size() >= 2));
+    if (is_timekeeper) timekeepers.push_back(&relay);
   };
   while (nodes.size() < 80) join();
-  REQUIRE(lookouts.size() == 2);
+  REQUIRE(timekeepers.size() == 2);
 
   wait_node& watched = *nodes.back().previous;
-  for (patrol_relay* lookout : lookouts) {
-    watched.state |= node_bit::dozing;
-    lookout->end();
-    CHECK((watched.state & node_bit::dozing) == 0);
+  for (watchdog_relay* timekeeper : timekeepers) {
+    watched.state |= node_bit::deep_sleep;
+    timekeeper->end();
+    CHECK((watched.state & node_bit::deep_sleep) == 0);
     CHECK_FALSE(relays.back().is_covered());
   }
 }

@@ -16,8 +16,8 @@ struct spun_lock {
 
   template <class TryTake>
   bool spin(TryTake try_take) {
-    engine::caller_priority priority;
     engine::nanoseconds time = engine::now();
+    engine::caller_priority priority(time);
     return engine::wait_policy(
                {queue, priority, time, spinpark::fairness::bounded, true, false, false})
         .spin_as_newcomer(try_take);
@@ -50,7 +50,7 @@ TEST_CASE("a newcomer that keeps losing to others stops spinning") {
   int looks = 0;
   CHECK_FALSE(lock.spin([&] {
     lock.queue.acquisitions.advance();
-    return ++looks == 10;
+    return ++looks == 20;
   }));
 }
 

@@ -6,7 +6,7 @@
 #include <csignal>
 #include <set>
 
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 #include <spinpark/detail/wait_limit.hpp>
 
 #include "support/threads.hpp"
@@ -113,20 +113,20 @@ TEST_CASE("the pool gives each node to one taker, grows in proportion, and reuse
   CHECK(pool.capacity() == capacity);
 }
 
-TEST_CASE("a condition's spin budget follows how long its waits are") {
-  condition_spin_budget budget;
-  for (int wait = 0; wait < 10; ++wait) budget.record(false);
-  CHECK_FALSE(budget.pays());
-  for (int wait = 0; wait < 100; ++wait) budget.record(true);
-  CHECK(budget.pays());
+TEST_CASE("spinning for an event follows how long its waits are") {
+  event_history history;
+  for (int wait = 0; wait < 10; ++wait) history.record(false);
+  CHECK_FALSE(history.spins_pay());
+  for (int wait = 0; wait < 100; ++wait) history.record(true);
+  CHECK(history.spins_pay());
 }
 
-TEST_CASE("a new condition goes by the first waits of those before it") {
-  condition_spin_budget old;
+TEST_CASE("a new condition goes by its waiter's first waits on those before it") {
+  event_history old;
   for (int wait = 0; wait < 100; ++wait) old.record(true);
   for (const bool were_short : {true, false}) {
-    for (int wait = 0; wait < 100; ++wait) condition_spin_budget().record(were_short);
-    CHECK(condition_spin_budget().pays() == were_short);
-    CHECK(old.pays());
+    for (int wait = 0; wait < 100; ++wait) record_wait_for_new_event(were_short);
+    CHECK(spins_pay_for(event_history()) == were_short);
+    CHECK(spins_pay_for(old));
   }
 }

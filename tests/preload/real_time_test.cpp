@@ -9,6 +9,7 @@
 
 #include "fixture.hpp"
 #include "support/process.hpp"
+#include "vanishing_threads.hpp"
 
 using namespace test;
 
@@ -117,4 +118,24 @@ TEST_CASE("a deadline thread never yields, even right after a run of quick hand-
     return became_one;
   };
   CHECK(reap(start_copy(play)).status == 0);
+}
+
+TEST_CASE("a stalled real-time waiter holds nobody up, though others keep taking the mutex") {
+  if (!real_time_is_allowed()) return;
+  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  ours.lock(&mutex);
+  const sleeper ordinary([&] { pass_through(mutex); });
+  sleeper urgent([&] {
+    const sched_param level{10};
+    CHECK(sched_setscheduler(0, SCHED_FIFO, &level) == 0);
+    pass_through(mutex);
+  });
+  const stall stalled(urgent.handle());
+  while (!ordinary.finished()) {
+    nap(2ms);
+    ours.unlock(&mutex);
+    nap(2ms);
+    ours.lock(&mutex);
+  }
+  ours.unlock(&mutex);
 }

@@ -20,9 +20,9 @@ namespace soak {
 // Which of the engine's own timers may end a sleep. They would turn a lost wake-up into a delay.
 enum class timers { all, not_on_nodes, none };
 
-// Shorter than any period of the patrol, which is how the two kinds of deadline are told apart.
+// Shorter than any period of the watchdog, which is how the two kinds of deadline are told apart.
 inline constexpr std::chrono::microseconds longest_timed_wait{3000};
-// Long enough for the patrol to pass the stalled waiter.
+// Long enough for the watchdog to pass the stalled waiter.
 inline constexpr std::chrono::milliseconds stall_length{80};
 
 // Each number is "one time in", and zero is never.

@@ -23,20 +23,22 @@ class any_policy {
     if (toss()) queue_.reserve_turn();
     return toss() && try_take();
   }
-  template <class IsOver>
-  void spin_behind(IsOver /*is_over*/) {}
+  template <class HasLeft>
+  void spin_behind(HasLeft /*has_left*/) {}
+  template <class HasLeft>
+  void wait_after_early_wake(HasLeft /*has_left*/) {
+    if (toss()) sleep_for(engine::microsecond);
+  }
 
   static bool sleeps_before_queueing() { return toss(); }
-  static nanoseconds nap_length() { return any_below(2) * engine::microsecond; }
-  bool naps_again() { return naps_left_-- > 0 && toss(); }
   static int successors_to_wake() { return static_cast<int>(any_below(3)); }
+  nanoseconds hold_back(bool /*has_queued*/) { return nap_when_beaten(); }
+  nanoseconds nap_when_beaten() { return naps_left_-- > 0 && toss() ? engine::microsecond : 0; }
   static bool is_out_of_patience() { return toss(); }
   static bool defers_successor() { return toss(); }
 
   void begin_sleep() {}
-  void end_sleep() {}
-  void end_nap() {}
-  void become_first(bool /*has_queued*/) {}
+  void end_sleep(bool /*was_nap*/) {}
 
  private:
   engine::wait_queue& queue_;

@@ -24,6 +24,7 @@ struct tokens {
 
   void take() {
     guard held(mutex);
+    expect_short_waits();
     waiters.set(waiters.get() + 1);
     added->wait(held, [&] { return count.get() > 0; });
     count.set(count.get() - 1);

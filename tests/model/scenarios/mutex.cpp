@@ -85,7 +85,7 @@ SCENARIO(plain_releases_end_before_the_naps_do, 2, 0) {
 }
 
 // The holder comes back at once, so the first waiter naps; or it does not, and a convoy forms.
-SCENARIO(brisk_lock_makes_waiters_nap) {
+SCENARIO(fast_turnover_makes_waiters_nap) {
   const process world;
   fixture mutex;
   const auto once = [&] { mutex.write(); };
@@ -204,8 +204,8 @@ SCENARIO(starving_waiter_is_handed_the_lock, 3) {
       });
 }
 
-// The understudy goes to sleep ahead of the first waiter, which then reserves its turn.
-SCENARIO(understudy_gives_way_to_a_reserved_turn) {
+// The newcomer goes to sleep ahead of the first waiter, which then reserves its turn.
+SCENARIO(newcomer_gives_way_to_a_reserved_turn) {
   const process world;
   fixture mutex;
   atomic<bool> retaken;
@@ -326,7 +326,7 @@ SCENARIO(stop_request_reaches_a_waiter_anywhere) {
 void stop_the_first_waiter(fairness order) {
   const process world;
   fixture mutex(order);
-  if (order != fairness::fifo) allow_idling(promised_delay);  // An understudy may undo the stir.
+  if (order != fairness::fifo) allow_idling(promised_delay);  // A newcomer may undo the stir.
   engine::interruption stop;
   atomic<bool> gave_up;
   mutex.lock();
@@ -343,7 +343,7 @@ void stop_the_first_waiter(fairness order) {
       [&] { mutex.write(); });
 }
 SCENARIO(stop_request_races_the_first_waiter) { stop_the_first_waiter(fairness::fifo); }
-SCENARIO(stop_request_races_an_understudy) { stop_the_first_waiter(fairness::bounded); }
+SCENARIO(stop_request_races_a_sleeping_newcomer) { stop_the_first_waiter(fairness::bounded); }
 
 // ---- glibc's own code on the same word
 
@@ -412,7 +412,7 @@ SCENARIO(moved_waiter_passes_its_wake_to_glibc) {
       });
 }
 
-// ---- Stalls. Only here may the patrol's timers fire.
+// ---- Stalls. Only here may the watchdog's timers fire.
 
 // Any step of lock() but those after it has the word.
 void write_but_maybe_stall(fixture& mutex) {
@@ -434,8 +434,8 @@ void pass_a_stalled_waiter(fairness order) {
 SCENARIO(stalled_waiter_is_passed) { pass_a_stalled_waiter(fairness::bounded); }
 SCENARIO(stalled_waiter_is_passed_in_fifo) { pass_a_stalled_waiter(fairness::fifo); }
 
-// The hold is long enough for the middle waiter to doze. The last, on patrol, then gives up.
-void doze_and_resume_the_patrol(bool in_a_crowd) {
+// The hold is long enough for the middle waiter to sleep deeply. The last, on watch, then gives up.
+void sleep_deeply_and_resume_the_watch(bool in_a_crowd) {
   const process world;
   if (in_a_crowd) engine::nodes_in_a_crowd = 0;
   fixture mutex;
@@ -451,16 +451,16 @@ void doze_and_resume_the_patrol(bool in_a_crowd) {
       [&] { write_but_maybe_stall(mutex); }, [&] { mutex.write(); },
       [&] { mutex.write_within(limit); });
 }
-SCENARIO(dozing_waiter_resumes_the_patrol, 1) { doze_and_resume_the_patrol(false); }
-SCENARIO(waiter_dozes_in_the_system_table, 1) { doze_and_resume_the_patrol(true); }
+SCENARIO(deep_sleeper_resumes_the_watch, 1) { sleep_deeply_and_resume_the_watch(false); }
+SCENARIO(waiter_sleeps_in_the_system_table, 1) { sleep_deeply_and_resume_the_watch(true); }
 
 // The first waiter has been woken and beaten, so the newcomer may sleep on the word beside it.
-SCENARIO(understudy_or_first_waiter_stalls) {
+SCENARIO(newcomer_or_first_waiter_stalls) {
   const process world;
   fixture mutex;
   atomic<bool> retaken;
   allow_idling(promised_delay);
-  const bool understudy_stalls = any_below(2) == 0;
+  const bool newcomer_stalls = any_below(2) == 0;
   const auto write = [&](bool stalls) {
     stalls ? write_but_maybe_stall(mutex) : void(mutex.write());
   };
@@ -474,15 +474,15 @@ SCENARIO(understudy_or_first_waiter_stalls) {
         sleep_for(millisecond);
         mutex.write_and_unlock();
       },
-      [&] { write(!understudy_stalls); },
+      [&] { write(!newcomer_stalls); },
       [&] {
         wait_for(retaken);
-        write(understudy_stalls);
+        write(newcomer_stalls);
       });
 }
 
-// Timers that fire early make the patrol pass waiters that are only slow.
-SCENARIO(patrol_passes_slow_waiters, -1, 20) {
+// Timers that fire early make the watchdog pass waiters that are only slow.
+SCENARIO(watchdog_passes_slow_waiters, -1, 20) {
   const process world;
   fixture mutex(static_cast<fairness>(any_below(3)));
   if (any_below(2) == 0) engine::nodes_in_a_crowd = 0;

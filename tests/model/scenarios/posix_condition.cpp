@@ -37,6 +37,7 @@ struct posix_tokens {
 
   // Call holding the mutex. Returns whether it was woken.
   bool wait(engine::deadline until = {}) {
+    expect_short_waits();
     waiters.set(waiters.get() + 1);
     return engine::posix_wait<model_libc>(list(), &mutex_fields).run(until) == 0;
   }
@@ -125,6 +126,32 @@ void leave_with_a_signal_coming(bool is_cancelled) {
 }
 SCENARIO(posix_timeout_swallows_no_signal) { leave_with_a_signal_coming(false); }
 SCENARIO(cancellation_swallows_no_signal) { leave_with_a_signal_coming(true); }
+
+// The broadcast's wake is late, so its sleeper is still there to take one that is meant for
+// another.
+SCENARIO(signal_is_not_spent_on_a_waiter_of_an_earlier_broadcast, 2, 5) {
+  const process world;
+  process::confine();
+  posix_tokens shared;
+  run(
+      [&] {
+        wait_until_asleep(1);
+        shared.notify(/*all=*/true);
+      },
+      [&] {
+        shared.mutex.lock();
+        shared.wait();
+        shared.mutex.unlock();
+      },
+      [&] {
+        wait_until([&] { return shared.waiters.peek() == 1 && shared.list().is_empty(); });
+        shared.take();
+      },
+      [&] {
+        shared.wait_for_waiters(2);
+        shared.give(1, /*notifies_inside=*/false);
+      });
+}
 
 SCENARIO(broadcaster_destroys_the_condition_at_once) {
   const process world;

@@ -101,7 +101,9 @@ SCENARIO(thread_that_turns_real_time_does_not_yield, 2, 2) {
   engine::condition_list list;
   run(
       [&] {
-        engine::caller_priority().level();
+        expect_short_waits();
+        engine::caller_priority(now()).level();
+        sleep_for(10 * engine::microsecond);  // The change of policy takes time.
         engine::priority_of_thread[0] = 100;
         engine::condition_wait(list, nullptr).await({{time_in(millisecond)}});
       },

@@ -10,7 +10,7 @@
 
 #include <spinpark/detail/node_pool.hpp>
 #include <spinpark/detail/process.hpp>
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 #include <spinpark/detail/waiter.hpp>
 
 #include "scenario.hpp"
@@ -145,6 +145,11 @@ void wait_until_asleep(Threads... threads) {
   wait_until([&] { return (is_asleep(threads) && ...); });
 }
 
+// Or this thread would not spin on a new condition.
+inline void expect_short_waits() {
+  if (engine::may_spin()) engine::record_wait_for_new_event(/*was_short=*/true);
+}
+
 // A scenario's process. Declare it first, so that it checks for leaked nodes last.
 class process {
  public:
@@ -159,8 +164,6 @@ class process {
     engine::priority_of_thread = {};
     engine::is_confined = engine::sandbox_is_strict = false;
     engine::nodes_in_a_crowd = std::numeric_limits<std::size_t>::max();
-    // Or no new condition would spin.
-    if (spinning == spins::yes) engine::condition_spin_budget().record(/*wait_was_short=*/true);
     if (state == pool::unmapped) return;
     slab_ = static_cast<engine::wait_node*>(map_memory(0));  // Where the next mapping will be.
     first_node_for(1);

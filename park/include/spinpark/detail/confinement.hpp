@@ -1,3 +1,4 @@
+// What the process may use. Apart from process.hpp, which sets it, since a release reads it.
 #pragma once
 
 #include <atomic>
@@ -9,5 +10,8 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 // Whether only the system calls and futex operations of glibc's own locks may be made. The preload
 // sets it under SPINPARK_POLICY=park, before any lock call gets as far as the engine.
 [[gnu::visibility("hidden")]] inline std::atomic<bool> is_confined{false};
+
+// By the affinity and the cgroup's quota.
+[[gnu::visibility("hidden")]] inline std::atomic<int> usable_cpus{1};
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -15,9 +15,8 @@
 namespace spinpark::inline SPINPARK_ABI::detail {
 
 [[gnu::visibility("hidden")]] inline std::atomic<bool> spinning_allowed{false};
-// By the affinity alone, and with the cgroup's quota.
+// By the affinity alone.
 [[gnu::visibility("hidden")]] inline std::atomic<int> allowed_cpus{1};
-[[gnu::visibility("hidden")]] inline std::atomic<int> usable_cpus{1};
 // The size of pool at which sleepers would fill the process's futex table. Only the preload sets
 // it: a linked lock may be shared with code from a release that wakes no other table.
 [[gnu::visibility("hidden")]] inline std::atomic<std::size_t> nodes_in_a_crowd{

@@ -19,12 +19,12 @@ namespace node_bit {
 
 // In a lock's queue.
 inline constexpr std::uint32_t detached = 1U << 3;  // Successor: it has left; the owner recycles.
-inline constexpr std::uint32_t bereft = 1U << 4;    // Anyone: this may be the tail again.
-inline constexpr std::uint32_t stalled = 1U << 5;   // Anyone: the successor should stop waiting.
-inline constexpr std::uint32_t dozing = 1U << 6;    // Successor: it is not looking for stalls.
-inline constexpr std::uint32_t shared = 1U << 7;    // Owner: it waits in shared mode.
-inline constexpr std::uint32_t lookout = 1U << 15;  // Owner: it will soon rouse the last waiter.
-inline constexpr std::uint32_t crowded = 1U << 16;  // Successor: see wait_node::table_for().
+inline constexpr std::uint32_t may_be_tail = 1U << 4;  // Anyone: this may be the tail again.
+inline constexpr std::uint32_t stalled = 1U << 5;      // Anyone: the successor should stop waiting.
+inline constexpr std::uint32_t deep_sleep = 1U << 6;   // Successor: it is not looking for stalls.
+inline constexpr std::uint32_t shared = 1U << 7;       // Owner: it waits in shared mode.
+inline constexpr std::uint32_t timekeeper = 1U << 15;  // Owner: it will soon rouse the last waiter.
+inline constexpr std::uint32_t crowded = 1U << 16;     // Successor: see wait_node::table_for().
 
 // In a condition's list. `chosen` is not set after `leaving` or `recalled`.
 inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
@@ -65,10 +65,10 @@ struct alignas(64) wait_node {
   atomic<std::uint32_t> covered_pulse{0};
   atomic<std::uint32_t> start_microseconds{0};  // Wraps; only differences are used.
 
-  // In a queue they are hints. The successor, for waking it early, and three for patrol_relay.
+  // In a queue they are hints. The successor, for waking it early, and three for watchdog_relay.
   atomic<void*>& successor() noexcept { return lock; }
-  atomic<wait_node*>& newer_lookout() noexcept { return next; }
-  atomic<wait_node*>& older_lookout() noexcept { return covers; }
+  atomic<wait_node*>& newer_timekeeper() noexcept { return next; }
+  atomic<wait_node*>& older_timekeeper() noexcept { return covers; }
   atomic<std::uint32_t>& arrival() noexcept { return start_microseconds; }
 
   // One thread at a time calls this, so it needs no read-modify-write.
@@ -103,7 +103,7 @@ struct alignas(64) wait_node {
 
   // Makes the watcher look again. Returns false if it claimed to be asleep and was not.
   bool rouse() noexcept {
-    const std::uint32_t seen = state.fetch_and(~(anyone_asleep | node_bit::dozing));
+    const std::uint32_t seen = state.fetch_and(~(anyone_asleep | node_bit::deep_sleep));
     return (seen & anyone_asleep) == 0 || wake_watcher(seen);
   }
 

@@ -18,8 +18,8 @@
 #include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/condition/list_lock.hpp>
 #include <spinpark/detail/condition/unlisted.hpp>
+#include <spinpark/detail/event_history.hpp>
 #include <spinpark/detail/node_pool.hpp>
-#include <spinpark/detail/spin_budget.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
@@ -207,13 +207,13 @@ class condition_list {
       if (!all) break;
     }
     if (woken != 0)
-      spin_.record(oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken));
+      history_.record(oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken));
     return chosen;
   }
 
   static bool waited_briefly(const wait_node& node, int crowd) noexcept {
     const std::uint32_t waited = microsecond_stamp(now()) - node.start_microseconds.load(relaxed);
-    return condition_spin_budget::is_short(waited * microsecond, crowd);
+    return event_history::is_short(waited * microsecond, crowd);
   }
 
   // ---- Without the lock
@@ -228,7 +228,7 @@ class condition_list {
       return false;
     };
     if (!has_listed()) {
-      wake_unlisted();
+      if (!unlisted_.is_empty()) wake_unlisted();
       return {};
     }
     bool is_locked = unlisted_.is_empty() && lock_.try_lock();
@@ -300,7 +300,7 @@ class condition_list {
   atomic<wait_node*> first_{nullptr};
   list_lock lock_;
   unlisted_waiters unlisted_;
-  condition_spin_budget spin_;
+  event_history history_;
 };
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

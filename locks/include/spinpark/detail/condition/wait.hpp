@@ -5,6 +5,7 @@
 
 #include <spinpark/detail/condition/list.hpp>
 #include <spinpark/detail/priority.hpp>
+#include <spinpark/detail/spinning.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 #include <spinpark/detail/wait_limit.hpp>
@@ -36,6 +37,8 @@ class condition_wait {
     const bool woken = node_ == nullptr ? sleep_unlisted(limit, sleep)
                                         : is_listed_too_low() || sleep_listed(limit, sleep);
     recorded_.end(woken);
+    if (is_first_wait_)
+      record_wait_for_new_event(woken && event_history::is_short(now() - start_, 1));
     if (unlisted_value_ != 0) list_.unlisted_.remove_user();
     return (node_ != nullptr && finish(woken)) || woken;
   }
@@ -51,7 +54,8 @@ class condition_wait {
   void abandon() noexcept {
     recorded_.end(/*succeeded=*/false);
     if (unlisted_value_ != 0) {
-      list_.notify_one([](wait_node& /*node*/) { return false; });
+      if (list_.unlisted_.was_signalled())
+        list_.notify_one([](wait_node& /*node*/) { return false; });
       list_.unlisted_.remove_user();
     }
     if (node_ == nullptr) return;
@@ -84,7 +88,9 @@ class condition_wait {
   }
 
   bool enlist(void* lock) noexcept {
-    spins_ = may_spin() && !self_.is_fiber() && list_.spin_.pays() && priority_.seems_ordinary();
+    const bool can_spin = may_spin() && !self_.is_fiber();
+    is_first_wait_ = can_spin && list_.history_.is_blank();
+    spins_ = can_spin && spins_pay_for(list_.history_) && priority_.seems_ordinary();
     const int level = spins_ ? 0 : priority_.level();
     wait_node* node = process_nodes.take(&list_, self_.id(), node_bit::priority(level));
     if (node == nullptr) return spins_ = false;
@@ -134,6 +140,7 @@ class condition_wait {
       }
       will_park();
       sleep(node_->state, state, until);
+      priority_.end_wait(now());
     }
     return true;
   }
@@ -173,7 +180,7 @@ class condition_wait {
       node_pool::recycle(*node_);
     } else if (lock_list()) {  // Still linked, so drain() keeps the condition alive.
       list_.unlink(*node_);
-      list_.spin_.record(was_short);
+      list_.history_.record(was_short);
       list_.unlock();
       node_pool::recycle(*node_);
     } else {
@@ -198,15 +205,16 @@ class condition_wait {
   }
 
   const waiter self_ = waiter::current();
-  caller_priority priority_{self_.is_fiber()};
   condition_list& list_;
   const listing kind_;
   const nanoseconds start_ = now();
+  caller_priority priority_{start_, self_.is_fiber()};
   wait_node* node_ = nullptr;
   std::uint32_t unlisted_value_ = 0;  // Zero unless it is one of the unlisted.
   recorded_wait recorded_;
   std::uint32_t last_state_ = 0;
   bool has_company_ = false;
+  bool is_first_wait_ = false;
   bool spins_ = false;
 };
 

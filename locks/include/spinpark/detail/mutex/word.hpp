@@ -23,10 +23,12 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 inline constexpr std::uint32_t mutex_held = 1;
 inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
 
-// Not one, which might stall or lack a CPU while the rest depend on it; but a confined process
-// leaves the order of priorities to the kernel, and two would race.
+// Not one, which might stall or lack a CPU while the rest depend on it. Nor all: after a broadcast
+// to a pool of threads, most would find no work. But a confined process leaves the order of
+// priorities to the kernel, and two would race.
 inline int woken_by_release() noexcept {
-  return is_confined.load(std::memory_order_relaxed) ? 1 : 2;
+  if (is_confined.load(std::memory_order_relaxed)) return 1;
+  return 2 * usable_cpus.load(std::memory_order_relaxed);
 }
 
 // Bits 12 to 40 of the thread pointer: threads' stacks are whole pages apart.

@@ -18,10 +18,11 @@
 #include <cstdint>
 #include <optional>
 
-#include <spinpark/detail/queue/patrol_relay.hpp>
 #include <spinpark/detail/queue/place.hpp>
-#include <spinpark/detail/queue/stall_patrol.hpp>
+#include <spinpark/detail/queue/priority_order.hpp>
+#include <spinpark/detail/queue/stall_watchdog.hpp>
 #include <spinpark/detail/queue/wait_policy.hpp>
+#include <spinpark/detail/queue/watchdog_relay.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/tracing/traced_wait.hpp>
 #include <spinpark/detail/wait_limit.hpp>
@@ -85,8 +86,8 @@ class contention {
     if (is_confined.load(std::memory_order_relaxed)) {
       while (sleep_on_word(end_of_time) && !claim_.owes_wake() && claim_.word().load() != 0) {
       }
-    } else if (policy_.sleeps_before_queueing() && !has_sleep_bit() && priority_.level() == 0) {
-      sleep_on_word(stall_patrol::period);
+    } else if (!has_sleep_bit() && policy_.sleeps_before_queueing() && priority_.level() == 0) {
+      sleep_on_word(stall_watchdog::period);
     } else {
       return false;
     }
@@ -99,6 +100,7 @@ class contention {
   bool finish(outcome result) {
     while (result == outcome::passed_over) result = join_and_wait();
     if (result == outcome::gave_up) count(event::timeout);
+    priority_.end_wait(trace_.latest);
     return trace_.end(result == outcome::taken);
   }
 
@@ -112,10 +114,8 @@ class contention {
     wait_node* node = process_nodes.take(
         &queue_, self_.id(),
         node_bit::priority(priority_.level()) | (claim_.is_shared() ? node_bit::shared : 0));
-    if (node == nullptr) {  // Memory has run out. The word's own protocol is enough.
-      policy_.become_first(/*has_queued=*/false);
-      return contend_for_word(nullptr);
-    }
+    // With no memory for a node, the word's own protocol is enough.
+    if (node == nullptr) return contend_for_word(nullptr, /*has_queued=*/false);
     append(queue_, *node);
     return wait_in_queue(*node);
   }
@@ -128,8 +128,7 @@ class contention {
     if (has_queued && order_ == fairness::barging && claim_.try_take()) return outcome::taken;
     if (has_queued && !wait_to_be_first(place)) return outcome::gave_up;
     if (place.was_moved()) claim_.note_woken(self_.sleep_bit());
-    policy_.become_first(has_queued);
-    const outcome result = contend_for_word(&node);
+    const outcome result = contend_for_word(&node, has_queued);
     // A moved waiter must be first when it wakes, or it would take that wake back into the queue.
     if (result == outcome::taken && place.advance() == nullptr && policy_.defers_successor()) {
       claim_.defer_successor(node);
@@ -141,26 +140,24 @@ class contention {
   bool wait_to_be_first(queue_place& place) {
     wait_node* ahead = place.blocker();
     if (ahead == nullptr) return true;
-    stall_patrol patrol(queue_, trace_.latest);
-    patrol_relay relay(queue_, place.node(), *ahead, /*patrols=*/!self_.is_fiber());
-    const auto may_doze = [&] {
-      return relay.is_covered() || (patrol.may_doze() && !place.is_last());
+    ahead->successor().store(&place.node(), relaxed);
+    stall_watchdog watchdog(queue_, trace_.latest);
+    watchdog_relay relay(queue_, place.node(), *ahead, /*watches=*/!self_.is_fiber());
+    const auto may_sleep_deeply = [&] {
+      return relay.is_covered() || (watchdog.may_sleep_deeply() && !place.is_last());
     };
+    const auto has_left = [&] { return (ahead->state.load(relaxed) & node_bit::gone) != 0; };
     policy_.begin_sleep();
-    for (bool is_near = is_awake(*ahead); (ahead = place.blocker()) != nullptr;) {
-      ahead->successor().store(&place.node(), std::memory_order_relaxed);
-      if (std::exchange(is_near, false)) {
-        policy_.spin_behind([&] { return (ahead->state.load(relaxed) & node_bit::gone) != 0; });
-        continue;
-      }
+    if (is_awake(*ahead)) policy_.spin_behind(has_left);
+    while ((ahead = place.blocker()) != nullptr) {
       limit_.announce(*ahead);
-      const bool dozes = may_doze();
+      const bool is_deep = may_sleep_deeply();
       std::uint32_t bits = self_.sleep_bit();
-      if (dozes) bits |= node_bit::dozing | (has_had_a_crowd() ? node_bit::crowded : 0);
+      if (is_deep) bits |= node_bit::deep_sleep | (has_had_a_crowd() ? node_bit::crowded : 0);
       const std::uint32_t state = ahead->state.fetch_or(bits) | bits;
       if ((state & (node_bit::gone | node_bit::stalled | node_bit::orphan)) != 0) continue;
-      // Pairs with a leaving successor, which swings the tail and then looks for `dozing`.
-      if (dozes && !may_doze()) continue;
+      // Pairs with a leaving successor, which swings the tail and then looks for `deep_sleep`.
+      if (is_deep && !may_sleep_deeply()) continue;
       if (limit_.is_reached()) return false;
       count(event::parked);
       if (self_.is_fiber()) {
@@ -168,14 +165,14 @@ class contention {
         continue;
       }
       const nanoseconds longest =
-          dozes ? stall_patrol::dozing_period : patrol.time_to_next_look(trace_.latest);
-      is_near = trace_.park([&] {
-        return ahead->sleep(state, limit_.until.within(longest, trace_.latest));
-      }) != sleep_end::timed_out;
+          is_deep ? stall_watchdog::deep_sleep_period : watchdog.time_to_next_look(trace_.latest);
+      const sleep_end end = trace_.park(
+          [&] { return ahead->sleep(state, limit_.until.within(longest, trace_.latest)); });
       relay.end();
-      patrol.look(place.node(), trace_.latest, has_sleep_bit());
+      watchdog.look(place.node(), trace_.latest, has_sleep_bit());
+      if (end != sleep_end::timed_out && !has_left()) policy_.wait_after_early_wake(has_left);
     }
-    policy_.end_sleep();
+    policy_.end_sleep(/*was_nap=*/false);
     return true;
   }
 
@@ -185,25 +182,26 @@ class contention {
     return watched == nullptr || (watched->state.load(relaxed) & anyone_asleep) == 0;
   }
 
-  outcome contend_for_word(wait_node* node) {
+  outcome contend_for_word(wait_node* node, bool has_queued) {
     // Runs on every way out, a throwing rule included.
     struct reservation_guard {
       wait_queue& queue;
       ~reservation_guard() { queue.end_reservation(); }
     } const guard{queue_};
 
-    if (const nanoseconds length = policy_.nap_length()) nap(length);
+    priority_order ranks(queue_);
     if (node != nullptr) wake_successors(*node, policy_.successors_to_wake());
+    if (const nanoseconds length = policy_.hold_back(has_queued)) nap(length);
     for (;;) {
       if (node != nullptr) node->beat();
       queue_.front_activity.advance();
-      wait_node* const superior = node != nullptr ? superior_of(*node) : nullptr;
-      if (superior == nullptr && claim_.try_take()) return outcome::taken;
+      const bool defers = node != nullptr && ranks.must_defer(*node);
+      if (!defers && claim_.try_take()) return outcome::taken;
       if (node != nullptr && (node->state.load() & node_bit::stalled) != 0) {
         return outcome::passed_over;
       }
-      if (superior != nullptr) {
-        if (!defer_to(*superior)) return outcome::gave_up;
+      if (defers) {
+        if (!defer(ranks)) return outcome::gave_up;
         continue;
       }
       const bool reserves = order_ == fairness::bounded && policy_.is_out_of_patience();
@@ -214,59 +212,35 @@ class contention {
       if (!limit_.is_reached() && policy_.spin_as_first([this] { return claim_.try_take(); })) {
         return outcome::taken;
       }
+      // A spin's reservation would leave a mutex idle while we woke.
       if (!reserves && is_mutex) queue_.end_reservation();
-      if (!reserves && policy_.naps_again()) {
-        nap(policy_.nap_length());
-      } else {
-        policy_.begin_sleep();
-        if (!sleep_on_word(end_of_time)) return outcome::gave_up;
-        policy_.end_sleep();
+      if (const nanoseconds length = reserves ? 0 : policy_.nap_when_beaten()) {
+        nap(length);
+        continue;
       }
+      policy_.begin_sleep();
+      if (!sleep_on_word(end_of_time)) return outcome::gave_up;
+      policy_.end_sleep(/*was_nap=*/false);
     }
   }
 
-  // The links are hints, and anyone may rouse a node.
-  void wake_successors(wait_node& own, int count) const noexcept {
-    for (wait_node* node = &own; count-- > 0 && node != nullptr && node->home.load() == &queue_;
-         node = static_cast<wait_node*>(node->successor().load(relaxed))) {
-      if ((node->state.load(relaxed) & anyone_asleep) != 0) node->rouse();
-    }
+  // The link is a hint, which may name a node that has moved on; but anyone may rouse a node.
+  static void wake_successors(wait_node& own, int count) noexcept {
+    const auto wake = [](wait_node& watched) {
+      if ((watched.state.load(relaxed) & anyone_asleep) != 0) watched.rouse();
+    };
+    if (count > 0) wake(own);
+    void* next = count > 1 ? own.successor().load(relaxed) : nullptr;
+    if (next != nullptr) wake(*static_cast<wait_node*>(next));
   }
 
-  // A waiter that must be served before the owner of `own`. Several contend for the word at once
-  // only if some are real-time, so no other queue is searched.
-  wait_node* superior_of(wait_node& own) noexcept {
-    if (own.priority() != 0) queue_.set_flag(queue_flag::real_time);
-    if (!queue_.has_real_time_waiter()) return nullptr;
-    wait_node* best = next_in_line(queue_);
-    if (best != nullptr && best->priority() != 0) {
-      return best != &own && best->priority() >= own.priority() ? best : nullptr;
-    }
-    queue_.clear_flag(queue_flag::real_time);
-    return nullptr;
-  }
-
-  // Sleeps while the lock is taken, and naps while it is free. No sleep is long, since nothing
-  // wakes us if the superior gives up. One that leaves the lock free for a whole period has
-  // stalled.
-  bool defer_to(wait_node& superior) {
-    constexpr nanoseconds shortest_nap = 20 * microsecond;
-    if (limit_.is_reached()) {
-      pass_wake_on();
-      return false;
-    }
-    if (claim_.prepare_sleep(self_.sleep_bit())) {
-      deferred_ = 0;
-      return sleep_on_word(stall_patrol::period);
-    }
+  // Lets a waiter of higher priority go first. Returns false if the limit has been reached.
+  bool defer(priority_order& ranks) {
+    const bool is_free = !claim_.prepare_sleep(self_.sleep_bit());
+    const nanoseconds length = ranks.time_to_defer(is_free, now());
+    if (!is_free) return sleep_on_word(length);
     pass_wake_on();
-    if (std::exchange(deferred_to_, &superior) != &superior) deferred_ = 0;
-    if (deferred_ >= stall_patrol::period) {
-      count(event::stall);
-      stall_patrol::pass(superior);
-    }
-    const nanoseconds length = std::max(shortest_nap, deferred_ / 4);
-    deferred_ += length;
+    if (limit_.is_reached()) return false;
     const futex_word unchanging{0};
     park(unchanging, 0, deadline::after(length));
     return true;
@@ -297,8 +271,7 @@ class contention {
     count(event::parked);
     policy_.begin_sleep();
     trace_.park([=] { return futex_nap(length); });
-    policy_.end_sleep();
-    policy_.end_nap();
+    policy_.end_sleep(/*was_nap=*/true);
   }
 
   template <class Word>
@@ -320,12 +293,10 @@ class contention {
   Claim& claim_;
   const wait_limit limit_;
   const waiter self_ = waiter::current();
-  caller_priority priority_{self_.is_fiber()};
   const fairness order_;
   traced_wait trace_;
+  caller_priority priority_{trace_.latest, self_.is_fiber()};
   Policy policy_;
-  const wait_node* deferred_to_ = nullptr;
-  nanoseconds deferred_ = 0;
 };
 
 // Out of line, so that fast paths stay small and a profile shows contention under one name.

@@ -60,9 +60,9 @@ inline wait_node* next_in_line(const wait_queue& queue) noexcept {
 }
 
 // The last waiter is the one that must keep looking for stalls.
-inline void recall_to_patrol(const wait_node& last) noexcept {
+inline void recall_to_watch(const wait_node& last) noexcept {
   wait_node* watched = last.previous.load();
-  if (watched != nullptr && (watched->state.load() & node_bit::dozing) != 0) watched->rouse();
+  if (watched != nullptr && (watched->state.load() & node_bit::deep_sleep) != 0) watched->rouse();
 }
 
 // Leaves the queue when destroyed, so a rule that throws leaves it sound.
@@ -125,7 +125,7 @@ class queue_place {
 
   void leave() noexcept {
     for (;;) {
-      // Read before the tail: a successor that leaves after that sets `bereft` or `detached`,
+      // Read before the tail: a successor that leaves after that sets `may_be_tail` or `detached`,
       // which fails the exchange below, or it finds `gone` and clears up for us.
       std::uint32_t state = node_.state.load();
       wait_node* self = &node_;
@@ -136,8 +136,8 @@ class queue_place {
       if (queue_.tail.compare_exchange_strong(self, ahead_)) {
         if (!rejoin_behind_gone_tail()) break;
         advance();
-      } else if ((state & node_bit::bereft) != 0) {
-        node_.state.fetch_and(~node_bit::bereft);
+      } else if ((state & node_bit::may_be_tail) != 0) {
+        node_.state.fetch_and(~node_bit::may_be_tail);
       } else if (node_.state.compare_exchange_strong(state, state | node_bit::gone)) {
         node_.wake_watcher(state);
         return;
@@ -150,11 +150,11 @@ class queue_place {
   // the queue would never be empty again, so we join once more to own that node and recycle it.
   bool rejoin_behind_gone_tail() noexcept {
     if (ahead_ == nullptr) return false;
-    if ((ahead_->state.fetch_or(node_bit::bereft) & node_bit::gone) != 0) {
+    if ((ahead_->state.fetch_or(node_bit::may_be_tail) & node_bit::gone) != 0) {
       wait_node* expected = ahead_;
       return queue_.tail.compare_exchange_strong(expected, &node_);
     }
-    recall_to_patrol(*ahead_);
+    recall_to_watch(*ahead_);
     return false;
   }
 

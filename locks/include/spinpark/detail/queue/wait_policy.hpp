@@ -1,5 +1,7 @@
 // How a waiter for a lock passes the time: how long it spins, when it naps, and whom it wakes
 // early. All of it is about speed. acquire.hpp loses no wake-up whatever is answered here.
+//
+// A nap is a short timed sleep with no sleep bit, so the holders meanwhile make no system call.
 #pragma once
 
 #include <algorithm>
@@ -9,7 +11,7 @@
 
 #include <spinpark/detail/priority.hpp>
 #include <spinpark/detail/queue/wait_queue.hpp>
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
@@ -26,109 +28,155 @@ struct wait_terms {
 
 // Lives for one wait.
 class wait_policy {
+  static constexpr nanoseconds longest_spin = 16 * microsecond;
+  static constexpr nanoseconds first_pause = 50;
+  static constexpr int pause_doublings = 3;
+  static constexpr int spins_per_probe = 50;
+  static constexpr nanoseconds longest_spin_behind_reservation = 2 * microsecond;
+  // A thread that contends this often adds enough load to be worth putting to sleep.
+  static constexpr nanoseconds frequent = 5 * microsecond;
+  static constexpr int races_for_the_frequent = 2;
+  static constexpr int races_for_others = 8;
+
+  static constexpr int spins_per_watch = 16;
+  static constexpr nanoseconds watch_length = 1200;  // The count of turns must not wrap.
+  static constexpr int transfers_per_handover = 3;
+  static constexpr nanoseconds longest_fast_turn = 16 * microsecond;
+
+  static constexpr nanoseconds nap = 150 * microsecond;
+  // Among many, an occasional run of a whole time slice would dwarf shorter ones.
+  static constexpr nanoseconds nap_in_line = 400 * microsecond;
+  static constexpr int most_naps_as_second = 4;
+  static constexpr int refusals_per_nap = 32;
+  static constexpr nanoseconds patience = 500 * microsecond;
+  static constexpr int few_cpus = 4;
+
  public:
   explicit wait_policy(const wait_terms& terms) noexcept : terms_(terms) {}
+  wait_policy(const wait_policy&) = delete;
+  wait_policy& operator=(const wait_policy&) = delete;
+  ~wait_policy() {
+    if (!terms_.is_fiber) own_history().contended_until.store(time(), std::memory_order_relaxed);
+  }
+
+  // ---- For a newcomer
 
   // Returns whether `try_take()` succeeded.
   template <class TryTake>
   bool spin_as_newcomer(TryTake try_take) {
     if (!spins()) return false;
     if (history().is_warm() || one_in(spins_per_watch, time())) {
-      watch();
-      if (history().is_hot()) {
-        if (may_nap()) return false;
-        time() = pause_for(time(), longest_spin);
-      }
+      history().record_watch(is_hot_now());
+      if (history().is_hot()) return false;
     }
     return poll(try_take, /*is_first=*/false);
   }
 
-  // With a queue and no sleep bit, the first waiter has been woken and may be waiting for a CPU.
-  // If all who came meanwhile queued behind it, the lock and their CPUs would idle until it ran.
+  // Asked when the word has no sleep bit. The first waiter may then be waiting for a CPU, and if
+  // all who came meanwhile queued behind it, the lock and their CPUs would idle until it ran.
   [[nodiscard]] bool sleeps_before_queueing() const noexcept {
-    return !queue().is_empty() && !spins_pay();
+    return !queue().is_empty() && (has_spun_in_full_ || !spins_pay());
   }
 
-  // For a waiter whose predecessor is awake.
-  template <class IsOver>
-  void spin_behind(IsOver is_over) noexcept {
-    const bool has_cpu = terms_.order == fairness::fifo || cpus() > 2;
-    if (!has_cpu || !spins_pay() || history().is_hot()) return;
+  // ---- For a waiter behind one that is awake. These end by themselves, or once `has_left()`.
+
+  template <class HasLeft>
+  void spin_behind(HasLeft has_left) noexcept {
+    if (!spins_pay() || (cpus() <= 2 && terms_.order != fairness::fifo) || saves_cpu()) return;
     time() = now();
-    for (const nanoseconds end = time() + longest_spin; time() < end && !is_over();) {
+    for (const nanoseconds end = time() + longest_spin; time() < end && !has_left();) {
       time() = pause_for(time(), first_pause);
     }
   }
+
+  // The kernel often queues a woken thread behind the running holder, for a whole time slice. One
+  // that its own timer wakes gets the idle CPU. So the next in line for a hot lock naps too.
+  template <class HasLeft>
+  void wait_after_early_wake(HasLeft has_left) noexcept {
+    if (!saves_cpu() || !may_nap()) return spin_behind(has_left);
+    for (int naps = 0; naps < most_naps_as_second && !has_left(); ++naps) futex_nap(nap_in_line);
+    time() = now();
+  }
+
+  // ---- Around any sleep
 
   void begin_sleep() noexcept {
     slept_since_ = time();
     turns_before_sleep_ = queue().acquisitions.read();
   }
 
-  // The lock is brisk if a wake for each release would have cost about as much as the work between
+  // Turnover is fast if a wake for each release would have cost about as much as the work between
   // them. The count of turns wraps, so a fast lock may look slow, but never the reverse.
-  void end_sleep() noexcept {
-    is_brisk_ = time() - slept_since_ < turns_since(turns_before_sleep_) * longest_brisk_turn;
+  void end_sleep(bool was_nap) noexcept {
+    turns_over_fast_ = time() - slept_since_ < turns_since(turns_before_sleep_) * longest_fast_turn;
+    if (was_nap) history().record_nap(/*paid=*/turns_over_fast_);
   }
 
   // ---- For the first waiter
 
-  void become_first(bool has_queued) noexcept {
-    first_since_ = time();
-    has_just_spun_ =
-        !has_queued && terms_.order != fairness::fifo && !history().is_hot() && !lost_races_;
-    // In a convoy every holder hands over to a sleeper, and then has to sleep itself. Nobody is
-    // ever beaten, so the successor is woken while the lock is held, to find it taken and nap.
-    is_in_convoy_ = is_brisk_ && !spins_pay() && may_nap();
-    naps_ = is_in_convoy_ || (history().is_hot() && spins() && may_nap());
+  // How many successors to wake, at most two, so that they are running when their turns come.
+  [[nodiscard]] int successors_to_wake() const noexcept {
+    if (!spins_pay()) return 0;
+    return cpus() > few_cpus ? 2 : 1;
   }
 
-  // How long to sleep with no sleep bit, so that the holders run on without system calls; or zero.
-  [[nodiscard]] nanoseconds nap_length() const noexcept { return naps_ ? nap : 0; }
-
-  void end_nap() noexcept { history().record_nap(/*paid=*/is_brisk_); }
-
-  // How many successors to wake, so that they are running when their turns come.
-  [[nodiscard]] int successors_to_wake() const noexcept {
-    return spins_pay() ? std::clamp(cpus() / cpus_per_early_wake, 1, most_early_wakes) : 0;
+  // Lets a hot lock's holder have a run at the speed of one thread. Returns how long to nap on top
+  // of that, or zero.
+  nanoseconds hold_back(bool has_queued) noexcept {
+    first_since_ = time();
+    has_spun_in_full_ &= !has_queued;
+    // In a convoy every holder hands over to a sleeper, and then has to sleep itself. Nobody is
+    // ever beaten, so the successor is woken while the lock is held, to find it taken and nap.
+    is_in_convoy_ = turns_over_fast_ && !spins_pay() && may_nap();
+    if (is_in_convoy_) return nap;
+    // With many CPUs a queue is long, and a pause for each waiter would add up.
+    if (!history().is_hot() || !spins() || (has_queued && cpus() > few_cpus)) return 0;
+    time() = now();
+    for (const nanoseconds end = time() + longest_spin; time() < end;) {
+      if (!is_hot_now()) return 0;
+    }
+    if (!saves_cpu() || !may_nap()) return 0;
+    return has_queued ? nap_in_line : nap;
   }
 
   template <class TryTake>
   bool spin_as_first(TryTake try_take) {
-    if (std::exchange(has_just_spun_, false) || !spins()) return false;
+    if (std::exchange(has_spun_in_full_, false) || !spins()) return false;
     time() = now();
-    return poll(try_take, /*is_first=*/true);
+    const bool is_taken = poll(try_take, /*is_first=*/true);
+    has_spun_in_full_ = false;
+    return is_taken;
   }
 
-  // Whether newcomers have gone ahead for long enough, so that the turn must be reserved.
+  // Whether newcomers have gone ahead for so long that the turn stays reserved through a sleep.
   [[nodiscard]] bool is_out_of_patience() const noexcept {
-    return terms_.time - first_since_ >= patience;
+    return time() - first_since_ >= patience;
   }
 
-  // After a spin in vain: whether to nap, rather than sleep on the word.
-  bool naps_again() noexcept { return naps_ = is_brisk_ && may_nap(); }
+  // After a spin in vain: how long to nap, or zero to sleep on the word.
+  [[nodiscard]] nanoseconds nap_when_beaten() const noexcept {
+    return turns_over_fast_ && may_nap() ? nap : 0;
+  }
 
   [[nodiscard]] bool defers_successor() const noexcept { return !is_in_convoy_; }
 
- private:
-  static constexpr nanoseconds longest_spin = 16 * microsecond;
-  static constexpr nanoseconds first_pause = 50;
-  [[gnu::visibility("hidden")]] static constexpr nanoseconds longest_pause = 400;
-  static constexpr nanoseconds longest_spin_behind_reservation = 2 * microsecond;
-  static constexpr int most_lost_races = 4;
-  static constexpr int spins_per_probe = 50;
-  static constexpr int spins_per_watch = 16;
-  static constexpr nanoseconds watch_length = 1200;  // The count of turns must not wrap.
-  static constexpr int transfers_per_handover = 3;
-  static constexpr nanoseconds nap = 100 * microsecond;
-  static constexpr nanoseconds longest_brisk_turn = 16 * microsecond;
-  static constexpr int refusals_per_nap = 32;
-  static constexpr nanoseconds patience = 500 * microsecond;
-  static constexpr int cpus_per_early_wake = 4;
-  [[gnu::visibility("hidden")]] static constexpr int most_early_wakes = 4;
+  // For a reader that may overtake `writers`: lets one in that is spinning for its reserved turn.
+  template <class IsSpinning>
+  static void spin_behind_writer(const wait_queue& writers, IsSpinning is_spinning) noexcept {
+    const auto is_due = [&] {
+      return !writers.admits_newcomer(fairness::bounded) && is_spinning();
+    };
+    if (!may_spin() || !is_due()) return;
+    nanoseconds time = now();
+    if (!caller_priority(time).seems_ordinary()) return;
+    for (const nanoseconds end = time + longest_spin; time < end && is_due();) {
+      time = pause_for(time, first_pause << pause_doublings);
+    }
+  }
 
-  [[nodiscard]] lock_history& history() const noexcept { return terms_.queue.history; }
+ private:
   [[nodiscard]] wait_queue& queue() const noexcept { return terms_.queue; }
+  [[nodiscard]] lock_history& history() const noexcept { return terms_.queue.history; }
   [[nodiscard]] nanoseconds& time() const noexcept { return terms_.time; }
   static int cpus() noexcept { return usable_cpus.load(std::memory_order_relaxed); }
 
@@ -146,25 +194,25 @@ class wait_policy {
     return spins() && !history().spins_have_failed();
   }
 
-  bool may_nap() const noexcept {
-    if (!terms_.is_mutex || terms_.order == fairness::fifo || terms_.is_fiber || terms_.has_limit ||
-        terms_.priority.level() != 0) {
-      return false;
-    }
-    return history().naps_pay() || one_in(refusals_per_nap, time());
+  // Whether waiters for a hot lock nap. On a small machine one that spins is much of the machine.
+  [[nodiscard]] bool saves_cpu() const noexcept { return cpus() <= few_cpus && history().is_hot(); }
+
+  [[nodiscard]] bool may_nap() const noexcept {
+    return terms_.is_mutex && terms_.order != fairness::fifo && !terms_.is_fiber &&
+           !terms_.has_limit && (history().naps_pay() || one_in(refusals_per_nap, time())) &&
+           terms_.priority.level() == 0;
   }
 
   // The lock is hot if it is re-taken sooner than it and its data could reach another core. Every
   // hand-over is then a loss.
-  void watch() noexcept {
+  bool is_hot_now() noexcept {
     const nanoseconds start = time();
     const std::uint8_t before = queue().acquisitions.read();
     const nanoseconds watched = pause_for(start, watch_length);
     const int turns = turns_since(before);
     // If anyone has written the line, that read fetched it: this machine's price for one transfer.
     time() = now();
-    history().record_watch(turns > 2 &&
-                           turns * transfers_per_handover * (time() - watched) > time() - start);
+    return turns > 2 && turns * transfers_per_handover * (time() - watched) > time() - start;
   }
 
   // A newcomer that keeps losing to others is one more than the lock can serve, so it stops. That
@@ -176,33 +224,37 @@ class wait_policy {
     // A short spin could never learn that a longer one would pay again.
     const bool probes = history().spin_is_shortest() && one_in(spins_per_probe, start);
     const nanoseconds length = longest_spin >> (probes ? 0 : history().halvings());
-    for (nanoseconds pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
+    for (int looks = 0;; ++looks) {
       const bool is_admitted = is_first || queue().admits_newcomer(terms_.order);
       if (is_admitted && try_take()) break;
       if (!is_admitted && time() - start >= longest_spin_behind_reservation) return false;
       if (time() - start >= length) {
         history().record_miss();
+        has_spun_in_full_ = true;
         return false;
       }
       const int lost = turns_since(turns_before);
+      if (!is_first && lost >= races_to_lose(start)) return false;
       if (is_first && lost > 1 && terms_.order == fairness::bounded) queue().reserve_turn();
-      if (!is_first && lost >= most_lost_races) return !(lost_races_ = true);
-      time() = pause_for(time(), pause);
+      time() = pause_for(time(), first_pause << std::min(looks, pause_doublings));
     }
     const auto to_spare = static_cast<std::uint64_t>(longest_spin / (2 * (time() - start) + 1));
     history().record_hit(static_cast<int>(std::bit_width(to_spare | 1)) - 1);
     return true;
   }
 
+  [[nodiscard]] int races_to_lose(nanoseconds start) const noexcept {
+    const nanoseconds away = start - own_history().contended_until.load(std::memory_order_relaxed);
+    return away < frequent && !queue().is_empty() ? races_for_the_frequent : races_for_others;
+  }
+
   const wait_terms terms_;
   nanoseconds slept_since_ = 0;
   nanoseconds first_since_ = 0;
   std::uint8_t turns_before_sleep_ = 0;
-  bool is_brisk_ = false;
+  bool turns_over_fast_ = false;
   bool is_in_convoy_ = false;
-  bool has_just_spun_ = false;
-  bool lost_races_ = false;
-  bool naps_ = false;
+  bool has_spun_in_full_ = false;
 };
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -102,8 +102,9 @@ class synchronizer_condition : condition_waits<synchronizer_condition<Synchroniz
                   "spinpark: releasing the whole state does not free this synchronizer");
     }
     const waiter self = waiter::current();
-    wait_node* ticket = process_nodes.take(
-        &lock.queue_, self.id(), node_bit::priority(caller_priority(self.is_fiber()).level()));
+    wait_node* ticket =
+        process_nodes.take(&lock.queue_, self.id(),
+                           node_bit::priority(caller_priority(now(), self.is_fiber()).level()));
     condition_wait waiting(waiters_, ticket, listing::required);
     undo_on_throw withdraw([&] {
       waiting.abandon();

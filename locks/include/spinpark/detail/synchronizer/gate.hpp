@@ -6,7 +6,7 @@
 #include <cstddef>
 #include <cstdint>
 
-#include <spinpark/detail/spin_budget.hpp>
+#include <spinpark/detail/spinning.hpp>
 #include <spinpark/detail/statistics.hpp>
 #include <spinpark/detail/stop_request.hpp>
 #include <spinpark/detail/synchronizer/state_word.hpp>
@@ -40,8 +40,9 @@ class gate : public state_word {
     const nanoseconds start = now();
     recorded_wait recorded;
     recorded.begin({this, nullptr, lock_kind::gate}, start, limit.exists());
-    caller_priority priority;
-    if (may_spin() && !self.is_fiber() && spin_.pays() && priority.seems_ordinary()) {
+    const bool is_first_wait = !self.is_fiber() && history_.is_blank();
+    caller_priority priority(start);
+    if (may_spin() && !self.is_fiber() && spins_pay_for(history_) && priority.seems_ordinary()) {
       spin_for_event(start, /*has_company=*/crowd_ > 2, priority,
                      [&] { return is_open(state()) || limit.is_reached(); });
     }
@@ -55,11 +56,13 @@ class gate : public state_word {
       self.park(futex(), *expected, limit.until);
     }
     recorded.end(/*succeeded=*/true);
-    spin_.record(condition_spin_budget::is_short(now() - start, crowd_));
+    const bool was_short = event_history::is_short(now() - start, crowd_);
+    if (is_first_wait) record_wait_for_new_event(was_short);
+    history_.record(was_short);
     return true;
   }
 
-  condition_spin_budget spin_;
+  event_history history_;
   std::uint8_t crowd_;
 };
 

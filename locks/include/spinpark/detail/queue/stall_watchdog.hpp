@@ -16,19 +16,21 @@
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
-class stall_patrol {
+class stall_watchdog {
  public:
   // The longest delay is two periods and a grace, with one more grace if several have stalled.
   static constexpr nanoseconds period = 25 * millisecond;
   static constexpr nanoseconds grace = 15 * millisecond;
-  // Matters only when the last waiter, or two lookouts, have stalled too.
-  static constexpr nanoseconds dozing_period = 2 * second;
+  // Matters only when the last waiter, or two timekeepers, have stalled too.
+  static constexpr nanoseconds deep_sleep_period = 2 * second;
 
   // Here and below, `time` is the waiter's latest reading of the clock.
-  stall_patrol(wait_queue& queue, nanoseconds time) noexcept : queue_(queue) { begin_round(time); }
+  stall_watchdog(wait_queue& queue, nanoseconds time) noexcept : queue_(queue) {
+    begin_round(time);
+  }
 
-  // Whether this waiter has done its share, and may leave the patrol to a successor.
-  [[nodiscard]] bool may_doze() const noexcept { return all_was_well_; }
+  // Whether this waiter has done its share, and may leave the watch to a successor.
+  [[nodiscard]] bool may_sleep_deeply() const noexcept { return all_was_well_; }
 
   [[nodiscard]] nanoseconds time_to_next_look(nanoseconds time) const noexcept {
     return std::max<nanoseconds>(next_look_ - time, 0);

@@ -1,5 +1,4 @@
-// How long a waiter spins before it sleeps, learned for each condition.
-// These are hints: racing updates may be lost, and zeroed memory means "spin in full".
+// Spinning and yielding while waiting for an event, and the pauses that other spins use.
 #pragma once
 
 #include <algorithm>
@@ -12,57 +11,11 @@
 
 namespace spinpark::inline SPINPARK_ABI::detail {
 
-// All or nothing: a spin shorter than a wake-up cannot bring two threads that wake each other back
-// to spinning. The signaller sees how long each wait took, slept or not, so no probing is needed.
-//
-// Many conditions serve one wait and are gone. So one with no history goes by the first waits of
-// the process's others, and until one of those has been short it does not spin.
-class condition_spin_budget {
- public:
-  // Of the waiter's own CPU time.
-  static constexpr nanoseconds longest = 64 * microsecond;
-
-  // When a crowd wakes together, much of a slept wait is the others' own sleeping and waking.
-  static bool is_short(nanoseconds waited, int crowd) noexcept {
-    return waited < longest + (crowd - 1) * cost_of_sleeping;
-  }
-
-  [[nodiscard]] bool pays() const noexcept {
-    const int own = doubt_.load(std::memory_order_relaxed);
-    return (own != no_history ? own : doubt_of_new_.load(std::memory_order_relaxed)) <
-           doubt_that_stops;
-  }
-
-  void record(bool wait_was_short) noexcept {
-    if (doubt_.load(std::memory_order_relaxed) == no_history) {
-      // A long wait weighs less here, since one hold-up lengthens those of many conditions.
-      doubt_.store(revise(doubt_of_new_, wait_was_short ? -1 : 2), std::memory_order_relaxed);
-    } else {
-      revise(doubt_, wait_was_short ? -1 : 4);
-    }
-  }
-
- private:
-  static constexpr nanoseconds cost_of_sleeping = 16 * microsecond;
-  static constexpr int no_history = 0;
-  static constexpr int doubt_that_stops = 13;
-
-  static std::uint8_t revise(atomic<std::uint8_t>& doubt, int change) noexcept {
-    const int before = doubt.load(std::memory_order_relaxed);
-    const auto after = static_cast<std::uint8_t>(
-        std::clamp(before + change, no_history + 1, 2 * doubt_that_stops));
-    if (after != before) doubt.store(after, std::memory_order_relaxed);
-    return after;
-  }
-
-  [[gnu::visibility("hidden")]] static inline constinit atomic<std::uint8_t> doubt_of_new_{
-      doubt_that_stops};
-  atomic<std::uint8_t> doubt_{no_history};
-};
-
-// For a way of waiting that usually gains a little and sometimes loses much. After a loss it rests
-// for many times what was lost, and longer if that comes soon after the last rest.
-class gamble {
+// Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
+// lose a whole time slice, where a sleeper would have been woken at once. After such a loss
+// yielding rests for many times what was lost, and longer if that comes soon after the last rest.
+// This is learned for the process, since it is a fact about its CPUs and not about any lock.
+class yield_budget {
  public:
   [[nodiscard]] bool pays(nanoseconds time) const noexcept {
     return time >= rest_until_.load(std::memory_order_relaxed);
@@ -86,9 +39,7 @@ class gamble {
   atomic<nanoseconds> last_rest_{0};
 };
 
-// Yielding lets the thread that we wait for use our CPU. But if a busy thread gets it instead, we
-// lose a whole time slice, where a sleeper would have been woken at once.
-[[gnu::visibility("hidden")]] inline constinit gamble process_yields;
+[[gnu::visibility("hidden")]] inline constinit yield_budget process_yields;
 
 // Returns the time afterwards.
 inline nanoseconds timed_yield(nanoseconds before) noexcept {
@@ -112,6 +63,16 @@ inline nanoseconds pause_for(nanoseconds start, nanoseconds span) noexcept {
 // True about once in `count` times. The clock's low digits are random enough, and cost nothing.
 inline bool one_in(int count, nanoseconds time) noexcept { return time / 64 % count == 0; }
 
+// Many conditions serve one wait and are gone, so one with no history goes by its waiter's.
+inline bool spins_pay_for(const event_history& event) noexcept {
+  return (event.is_blank() ? own_history().new_events : event).spins_pay();
+}
+
+// A long wait weighs less here, since one hold-up lengthens those for many events.
+inline void record_wait_for_new_event(bool was_short) noexcept {
+  own_history().new_events.record(was_short, /*weight=*/2);
+}
+
 // Spins until `is_over()` or the budget is spent. A lone waiter pauses at first, since the thread
 // that it waits for is probably running on another core. Otherwise it yields, and is charged only
 // for the yield itself, not for the work that others did meanwhile.
@@ -126,7 +87,7 @@ void spin_for_event(nanoseconds start, bool has_company, caller_priority& priori
   constexpr int waits_per_sleep = 16;
   constexpr nanoseconds most_for_one_yield = 4 * microsecond;
   nanoseconds time = start;
-  for (nanoseconds spent = 0; spent < condition_spin_budget::longest && !is_over();) {
+  for (nanoseconds spent = 0; spent < event_history::longest_spin && !is_over();) {
     const nanoseconds before = time;
     if (!has_company && spent < pause_before_yielding) {
       time = pause_for(before, between_looks);
@@ -134,10 +95,11 @@ void spin_for_event(nanoseconds start, bool has_company, caller_priority& priori
                priority.level() == 0) {
       time = timed_yield(before);
     } else {
-      return;
+      break;
     }
     spent += std::clamp<nanoseconds>(time - before, 1, most_for_one_yield);
   }
+  priority.end_wait(time);
 }
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail
