@@ -45,7 +45,9 @@ static int look_in_module(struct dl_phdr_info* module, size_t size, void* contex
   return has_address;
 }
 
-int _dl_find_object(void* address, struct found_object* found) {
+int find_object(void* address, struct found_object* found) __asm__("_dl_find_object");
+
+int find_object(void* address, struct found_object* found) {
   struct search wanted = {(uintptr_t)address, found};
   return dl_iterate_phdr(look_in_module, &wanted) != 0 ? 0 : -1;
 }

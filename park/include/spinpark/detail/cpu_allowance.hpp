@@ -82,7 +82,8 @@ class cpu_cgroup {
       std::array<char, 1024> buffer{};
       const std::string_view top = escaped_top == "/" ? "" : unescaped(escaped_top, buffer);
       std::string_view group = path_;
-      if (!group.starts_with(top)) return false;
+      // Unoptimized, starts_with() would need the C++ runtime, which C programs do not link.
+      if (group.rfind(top, 0) != 0) return false;
       group.remove_prefix(top.size());
       if (!group.empty() && group.front() != '/') return false;
       const std::optional<int> found = quota_under(unescaped(escaped_mount, buffer), "", group);

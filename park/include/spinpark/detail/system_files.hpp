@@ -74,7 +74,7 @@ class system_file {
       }
       is_too_long |= text.size() == buffer.size();
       kept = is_too_long ? 0 : text.size();
-      std::char_traits<char>::move(buffer.data(), text.data(), kept);
+      __builtin_memmove(buffer.data(), text.data(), kept);
     }
   }
 
