@@ -30,7 +30,7 @@ struct wait_terms {
 class wait_policy {
   static constexpr nanoseconds longest_spin = 16 * microsecond;
   static constexpr nanoseconds first_pause = 50;
-  static constexpr int pause_doublings = 3;
+  [[gnu::visibility("hidden")]] static constexpr int pause_doublings = 3;
   static constexpr int spins_per_probe = 50;
   static constexpr nanoseconds longest_spin_behind_reservation = 2 * microsecond;
   // A thread that contends this often adds enough load to be worth putting to sleep.
