@@ -10,6 +10,7 @@ function(spinpark_add_preload name exports)
 
   # What every process runs comes first, so that its code and variables take few page faults.
   set(sources
+    first_page.cpp
     loaded_symbols.cpp
     string_functions.cpp
     watched_calls.cpp

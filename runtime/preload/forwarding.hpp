@@ -7,6 +7,7 @@
 
 #include "census.hpp"
 #include "loaded_symbols.hpp"
+#include "settings.hpp"
 
 namespace spinpark::detail {
 
@@ -36,29 +37,45 @@ class next_function<int(Arguments...)> {
       : name_(name), version_(version) {}
 
   [[gnu::always_inline]] int operator()(Arguments... arguments) {
-    void* address = address_.load(std::memory_order_relaxed);
-    if (address == nullptr || process_statistics.enabled.load(std::memory_order_relaxed))
-        [[unlikely]] {
+    void* const address = shortcut_.load(std::memory_order_relaxed);
+    if (address == nullptr) [[unlikely]] {
       return count_and_call(arguments..., *this);
     }
-    return reinterpret_cast<int (*)(Arguments...)>(address)(arguments...);
+    return reinterpret_cast<pointer>(address)(arguments...);
   }
 
-  // For a call that is not to be counted.
-  auto function() noexcept { return reinterpret_cast<int (*)(Arguments...)>(resolve()); }
+  [[gnu::always_inline]] int call_uncounted(Arguments... arguments) {
+    void* const address = address_.load(std::memory_order_relaxed);
+    if (address == nullptr) [[unlikely]] {
+      return resolve_and_call(arguments..., *this);
+    }
+    return reinterpret_cast<pointer>(address)(arguments...);
+  }
+
+  auto function() noexcept { return reinterpret_cast<pointer>(resolve()); }
 
   void* resolve() noexcept { return resolve_next(address_, name_, version_); }
 
  private:
+  using pointer = int (*)(Arguments...);
+
   // `next` comes last, so that the other arguments stay in their registers.
+  [[gnu::noinline]] static int resolve_and_call(Arguments... arguments, next_function& next) {
+    return next.function()(arguments...);
+  }
+
   [[gnu::noinline]] static int count_and_call(Arguments... arguments, next_function& next) {
     if (!census::note_call()) count(event::forwarded);
-    return next.function()(arguments...);
+    if (settings.will_never_count_forwarded.load(std::memory_order_relaxed)) {
+      resolve_next(next.shortcut_, next.name_, next.version_);
+    }
+    return next.call_uncounted(arguments...);
   }
 
   const char* name_;
   const char* version_;
   std::atomic<void*> address_{nullptr};
+  std::atomic<void*> shortcut_{nullptr};  // The same, once calls are known not to be counted.
 };
 
 }  // namespace spinpark::detail

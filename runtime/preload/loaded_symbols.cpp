@@ -163,6 +163,10 @@ void* find_next(std::string_view name, std::string_view version) noexcept {
   return first_definition(precedes_libc() ? &own_map() : first_map(), name, version);
 }
 
+bool is_interposed_after_us(std::string_view name, std::string_view version) noexcept {
+  return find_next(name, version) != first_definition(libc_map(), name, version);
+}
+
 bool libc_has_symbol_after(unsigned minor,
                            std::initializer_list<std::string_view> prefixes) noexcept {
   const auto is_later = [&](std::string_view version) {

@@ -26,6 +26,9 @@ void* find_in_libc(const char* name) noexcept;
 // What a call would be bound to without us: another interposer's definition, or libc's.
 void* find_next(std::string_view name, std::string_view version = {}) noexcept;
 
+// Whether that is another interposer's.
+bool is_interposed_after_us(std::string_view name, std::string_view version) noexcept;
+
 // Whether libc defines a name with one of `prefixes` under a version later than GLIBC_2.`minor`.
 bool libc_has_symbol_after(unsigned minor,
                            std::initializer_list<std::string_view> prefixes) noexcept;

@@ -90,7 +90,9 @@ class posix_mutex {
       }
       return take_first_hold<Form>(offset, PTHREAD_MUTEX_RECURSIVE, otherwise);
     }
-    if (!is_our_kind(type)) return forward();
+    if (!is_our_kind(type)) [[likely]] {
+      return forward();
+    }
     return take_first_hold<Form>(offset, type, otherwise);
   }
 
@@ -113,7 +115,9 @@ class posix_mutex {
       }
       return unlock_plain();
     }
-    if (!is_our_kind(type)) return forward();
+    if (!is_our_kind(type)) [[likely]] {
+      return forward();
+    }
     if (type == PTHREAD_MUTEX_ERRORCHECK && (owner() != thread_id_at(offset) || is_free()))
         [[unlikely]] {
       return EPERM;

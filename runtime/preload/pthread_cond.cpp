@@ -122,12 +122,18 @@ int spinpark_pthread_cond_destroy(pthread_cond_t* condition) {
   return 0;
 }
 
-int spinpark_pthread_cond_signal(pthread_cond_t* condition) {
-  return posix_condition(condition).is_known_empty() ? 0 : signal_any_condition(condition);
+[[gnu::aligned(64)]] int spinpark_pthread_cond_signal(pthread_cond_t* condition) {
+  if (!posix_condition(condition).is_known_empty()) [[unlikely]] {
+    return signal_any_condition(condition);
+  }
+  return 0;
 }
 
-int spinpark_pthread_cond_broadcast(pthread_cond_t* condition) {
-  return posix_condition(condition).is_known_empty() ? 0 : broadcast_any_condition(condition);
+[[gnu::aligned(64)]] int spinpark_pthread_cond_broadcast(pthread_cond_t* condition) {
+  if (!posix_condition(condition).is_known_empty()) [[unlikely]] {
+    return broadcast_any_condition(condition);
+  }
+  return 0;
 }
 
 int spinpark_pthread_cond_wait(pthread_cond_t* condition, pthread_mutex_t* mutex) {

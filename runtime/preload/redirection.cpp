@@ -1,5 +1,7 @@
 #include "redirection.hpp"
 
+#include <pthread.h>
+#include <unwind.h>
 #include <algorithm>
 #include <array>
 #include <atomic>
@@ -55,7 +57,10 @@ class edited_table {
 
   // Release: the loader reads the table through this pointer, in other threads too.
   void serve(link_map& map) noexcept {
-    __atomic_store_n(table_pointer(map, &entry_), &entry_, __ATOMIC_RELEASE);
+    // Null if another copy of the preload has served it since we looked.
+    if (const Elf64_Dyn** pointer = table_pointer(map, &entry_)) {
+      __atomic_store_n(pointer, &entry_, __ATOMIC_RELEASE);
+    }
   }
 
  private:
@@ -65,7 +70,9 @@ class edited_table {
 };
 
 // glibc 2.36 has 3044 and 40.
-constinit edited_table<6144> libc_table;
+using edited_libc_table = edited_table<6144>;
+constinit edited_libc_table libc_table;
+constinit edited_libc_table namespace_libc_table;
 constinit edited_table<128> loader_table;
 
 // Absolute, so that it holds in a libc at any address.
@@ -74,11 +81,20 @@ void point_at(Elf64_Sym& symbol, const void* address) noexcept {
   symbol.st_value = reinterpret_cast<std::uintptr_t>(address);
 }
 
-// Not semaphores: they stay glibc's, and must set the errno of the caller's own namespace. Of the
-// loader's functions, only dlmopen has more to do once libc is redirected.
-bool is_redirected(std::string_view name) noexcept {
+// Not semaphores: they stay glibc's, and must set the errno of the caller's own namespace.
+bool is_lock_function(std::string_view name) noexcept {
   return name.starts_with("pthread_") || name.starts_with("__pthread_") ||
-         name.starts_with("mtx_") || name.starts_with("cnd_") || name == "dlmopen";
+         name.starts_with("mtx_") || name.starts_with("cnd_");
+}
+
+// Changes nothing unless we have the same name and version.
+void point_at_ours(const loaded_object& libc, const loaded_object& ours, symbol_index index,
+                   Elf64_Sym& symbol) noexcept {
+  const std::string_view name = libc.name_of(index);
+  const std::string_view version = libc.version_of(index);
+  const symbol_index own = ours.find(name, version);
+  // A library between us and libc would get us from RTLD_NEXT, and we would call it again.
+  if (own != 0 && !is_interposed_after_us(name, version)) point_at(symbol, ours.address_of(own));
 }
 
 // The loader's list of namespaces, as glibc 2.35 gave it to debuggers.
@@ -111,23 +127,70 @@ bool is_same_libc(const loaded_object& other) noexcept {
   return std::equal(ours.begin(), ours.end(), theirs.begin(), theirs.end());
 }
 
-// A new namespace's libc must be redirected after it is mapped, and before the libraries that need
-// it are bound. dlmopen does both, but it binds libc first, and libc refers to the loader's
-// _rtld_global. We make that symbol an IFUNC, with this as its resolver. The loader's lock is held.
-void* on_binding_of_a_libc() noexcept {
+// The caller holds one of the loader's locks, which keeps the lists still.
+template <class Visit>
+void for_each_new_copy_of(std::string_view soname, Visit visit) noexcept {
   for (const namespace_record* space = last_old_namespace.load()->following(); space != nullptr;
        space = space->following()) {
     for (link_map* map = space->first_fields.r_map; map != nullptr; map = map->l_next) {
-      const loaded_object object(*map);
-      if (object.soname() != "libc.so.6") continue;
-      if (libc_table.can_serve(map) && is_same_libc(object)) {
-        libc_table.serve(*map);
-      } else {
-        warn_of_unreached_namespace("it has loaded a different libc");
-      }
+      if (loaded_object(*map).soname() == soname) visit(*map);
     }
   }
+}
+
+// A new namespace's libc must be redirected after it is mapped, and before the libraries that need
+// it are bound. dlmopen does both, but it binds libc first, and libc refers to the loader's
+// _rtld_global. We make that symbol an IFUNC, with this as its resolver.
+void* on_binding_of_a_libc() noexcept {
+  for_each_new_copy_of("libc.so.6", [](link_map& map) {
+    if (namespace_libc_table.can_serve(&map) && is_same_libc(loaded_object(map))) {
+      namespace_libc_table.serve(map);
+    } else {
+      warn_of_unreached_namespace("it has loaded a different libc");
+    }
+  });
   return loader_state.load();
+}
+
+// libgcc fills its table of register sizes when it first walks a stack.
+void prepare_unwinder(const link_map& map) noexcept {
+  const loaded_object libgcc(map);
+  void* const walk = libgcc.address_of(libgcc.find("_Unwind_Backtrace", "GCC_3.3"));
+  // That finds an object only once it has been relocated.
+  const auto find_object = reinterpret_cast<int (*)(void*, void*)>(find_in_libc("_dl_find_object"));
+  std::array<void*, 32> found{};
+  if (walk == nullptr || find_object(walk, found.data()) != 0) return;
+  reinterpret_cast<decltype(&_Unwind_Backtrace)>(walk)(
+      [](_Unwind_Context*, void*) { return _URC_END_OF_STACK; }, nullptr);
+}
+
+// Our condition wait acts on a cancellation through the program's libc, and so with the program's
+// libgcc. A namespace's C++ frames call their own copy, which aborts if it is not prepared.
+int cancel_from_namespace(pthread_t thread) {
+  int type = PTHREAD_CANCEL_DEFERRED;
+  pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);  // The caller's may be asynchronous.
+  const auto under_loaders_lock = [](dl_phdr_info*, std::size_t, void*) {
+    for_each_new_copy_of("libgcc_s.so.1", prepare_unwinder);
+    return 1;
+  };
+  reinterpret_cast<decltype(&dl_iterate_phdr)>(find_in_libc("dl_iterate_phdr"))(under_loaders_lock,
+                                                                                nullptr);
+  pthread_setcanceltype(type, nullptr);
+  return reinterpret_cast<decltype(&pthread_cancel)>(find_in_libc("pthread_cancel"))(thread);
+}
+
+// A namespace keeps its own dlmopen, which leaves errors where its own dlerror looks.
+void fill_namespace_table() noexcept {
+  const loaded_object libc(*libc_map());
+  const loaded_object ours(own_map());
+  namespace_libc_table.fill(libc, [&](symbol_index index, Elf64_Sym& symbol) {
+    const std::string_view name = libc.name_of(index);
+    if (name == "pthread_cancel") {
+      point_at(symbol, reinterpret_cast<const void*>(cancel_from_namespace));
+    } else if (is_lock_function(name)) {
+      point_at_ours(libc, ours, index, symbol);
+    }
+  });
 }
 
 }  // namespace
@@ -138,14 +201,10 @@ void redirect_libc() noexcept {
   const loaded_object libc(*libc_map());
   const loaded_object ours(own_map());
   libc_table.fill(libc, [&](symbol_index index, Elf64_Sym& symbol) {
-    if (!ours.may_define(libc, index) || !is_redirected(libc.name_of(index))) return;
+    if (!ours.may_define(libc, index)) return;
+    // Of the loader's functions, only dlmopen has more to do once libc is redirected.
     const std::string_view name = libc.name_of(index);
-    const std::string_view version = libc.version_of(index);
-    const symbol_index own = ours.find(name, version);
-    // A library between us and libc would get us from RTLD_NEXT, and we would call it again.
-    if (own != 0 && find_next(name, version) == libc.address_of(index)) {
-      point_at(symbol, ours.address_of(own));
-    }
+    if (is_lock_function(name) || name == "dlmopen") point_at_ours(libc, ours, index, symbol);
   });
   libc_table.serve(*libc_map());
 }
@@ -165,6 +224,7 @@ void redirect_future_namespaces() noexcept {
   const namespace_record* none = nullptr;
   last_old_namespace.compare_exchange_strong(none, last);
   loader_state.store(loader.address_of(state));
+  fill_namespace_table();
 
   loader_table.fill(loader, [&](symbol_index index, Elf64_Sym& symbol) {
     if (index != state) return;

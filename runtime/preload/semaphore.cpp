@@ -31,7 +31,7 @@ bool is_process_shared(const sem_t* semaphore) noexcept { return word_of(semapho
 
 // Cancellation unwinds through `wait`.
 template <class Wait>
-[[gnu::noinline]] int spin_then_wait(const sem_t* semaphore, deadline until, Wait wait) {
+int spin_then_wait(const sem_t* semaphore, deadline until, Wait wait) {
   census::note_call();
   if (!may_spin() || !libc_has_matched() || is_process_shared(semaphore) || until.has_passed()) {
     return wait();
@@ -56,26 +56,48 @@ deadline semaphore_deadline(const timespec* when, clockid_t clock) noexcept {
   return is_valid ? deadline::at(*when, clock) : deadline{0};
 }
 
+// These are apart, so that a wait on a semaphore that is not empty needs no stack frame.
+
+[[gnu::noinline]] int wait_on_empty(sem_t* semaphore) {
+  return spin_then_wait(semaphore, {}, [=] { return next_sem_wait.call_uncounted(semaphore); });
+}
+
+[[gnu::noinline]] int timed_wait_on_empty(sem_t* semaphore, const timespec* when) {
+  return spin_then_wait(semaphore, semaphore_deadline(when, CLOCK_REALTIME),
+                        [=] { return next_sem_timedwait.call_uncounted(semaphore, when); });
+}
+
+[[gnu::noinline]] int clock_wait_on_empty(sem_t* semaphore, clockid_t clock, const timespec* when) {
+  return spin_then_wait(semaphore, semaphore_deadline(when, clock),
+                        [=] { return next_sem_clockwait.call_uncounted(semaphore, clock, when); });
+}
+
 }  // namespace
 }  // namespace spinpark::detail
 
 using namespace spinpark::detail;
 
-SPINPARK_ENTRY int spinpark_sem_wait(sem_t* semaphore) {
-  const auto wait = [=] { return next_sem_wait.function()(semaphore); };
-  return is_empty(semaphore) ? spin_then_wait(semaphore, {}, wait) : wait();
+SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_sem_wait(sem_t* semaphore) {
+  if (is_empty(semaphore)) [[unlikely]] {
+    return wait_on_empty(semaphore);
+  }
+  return next_sem_wait.call_uncounted(semaphore);
 }
 
-SPINPARK_ENTRY int spinpark_sem_timedwait(sem_t* semaphore, const timespec* when) {
-  const auto wait = [=] { return next_sem_timedwait.function()(semaphore, when); };
-  if (!is_empty(semaphore)) return wait();
-  return spin_then_wait(semaphore, semaphore_deadline(when, CLOCK_REALTIME), wait);
+SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_sem_timedwait(sem_t* semaphore,
+                                                               const timespec* when) {
+  if (is_empty(semaphore)) [[unlikely]] {
+    return timed_wait_on_empty(semaphore, when);
+  }
+  return next_sem_timedwait.call_uncounted(semaphore, when);
 }
 
-SPINPARK_ENTRY int spinpark_sem_clockwait(sem_t* semaphore, clockid_t clock, const timespec* when) {
-  const auto wait = [=] { return next_sem_clockwait.function()(semaphore, clock, when); };
-  if (!is_empty(semaphore)) return wait();
-  return spin_then_wait(semaphore, semaphore_deadline(when, clock), wait);
+SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_sem_clockwait(sem_t* semaphore, clockid_t clock,
+                                                               const timespec* when) {
+  if (is_empty(semaphore)) [[unlikely]] {
+    return clock_wait_on_empty(semaphore, clock, when);
+  }
+  return next_sem_clockwait.call_uncounted(semaphore, clock, when);
 }
 
 SPINPARK_EXPORT_MERGED(sem_wait, SPINPARK_FIRST_GLIBC);

@@ -26,6 +26,9 @@ struct alignas(64) preload_settings {
   std::atomic<libc_verdict> libc{libc_verdict::unchecked};  // See libc_check.hpp.
   // Which of a condition's bytes the running libc keeps its flags at. Set before `libc` matches.
   std::atomic<std::uint8_t> condition_flags_offset{0};
+  std::atomic<bool> will_never_count_forwarded{false};  // Unknown until the constructor has run.
+  std::atomic<std::uintptr_t> decider{0};               // The thread that checks libc.
+  bool prints_at_exit = false;
   // These two are written once, at start-up. "glibc" if we have stepped aside, and then why: one
   // word that ends in a null, such as a library's name.
   std::string_view policy = "adaptive";

@@ -109,17 +109,17 @@ std::size_t size_of_a_crowd() noexcept {
 
   if (census::join(value_of(census::variable))) process_statistics.enabled.store(true);
   start_statistics_lines();
+  settings.will_never_count_forwarded.store(!process_statistics.enabled.load());
   publish_status();
 }
 
 }  // namespace
 
 bool check_libc() noexcept {
-  static constinit std::atomic<std::uintptr_t> decider{0};
   if (settings.libc.load() == libc_verdict::unchecked) {
     own_map();  // Takes the loader's lock, which a thread that waits for us may hold.
     std::uintptr_t first = 0;
-    if (decider.compare_exchange_strong(first, thread_pointer())) decide();
+    if (settings.decider.compare_exchange_strong(first, thread_pointer())) decide();
     // A call from within the decision cannot wait for it, and assumes a match.
     if (first == thread_pointer()) return true;
     while (settings.libc.load() == libc_verdict::unchecked) futex_nap(20 * microsecond);

@@ -23,7 +23,6 @@ extern "C" [[gnu::visibility("hidden")]] void* __dso_handle;
 namespace spinpark::detail {
 namespace {
 
-constinit bool prints_at_exit = false;
 // Copies, since a server may write its title over the arguments and the environment.
 constinit std::array<char, 64> program_name{};
 constinit std::array<char, PATH_MAX> file_path{};  // Empty for stderr.
@@ -102,7 +101,7 @@ void keep_stderr(void* /*object*/) {
 }
 
 [[gnu::destructor]] void print_counts() {
-  if (!prints_at_exit) return;
+  if (!settings.prints_at_exit) return;
   message line = line_with_policy("spinpark: ");
   for (std::size_t kind = 0; kind < status::count_names.size(); ++kind) {
     line << " " << status::count_names[kind] << "=" << thread_counts::total(kind);
@@ -132,7 +131,7 @@ void start_statistics_lines() noexcept {
                         {"0", "1", "all", "no", "yes", "off", "on", "false", "true"});
   if (choice == "0" || choice == "no" || choice == "off" || choice == "false") return;
 
-  prints_at_exit = true;
+  settings.prints_at_exit = true;
   process_statistics.enabled.store(true, std::memory_order_relaxed);
   remember_program_name();
   if (!file.empty()) remember_file(file);

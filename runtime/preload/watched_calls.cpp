@@ -28,6 +28,14 @@ void prepare_lookup(const char* name) noexcept {
   if (is_our_function(name)) redirect_libc();
 }
 
+// dlvsym passes over a definition that has no version, so an interposer may ask the global scope
+// for libc's function. Given ours, it would call us, and we it, for ever.
+void* find_version_after_us(void* /*library*/, const char* name, const char* version) noexcept {
+  const auto find = reinterpret_cast<decltype(&dlvsym)>(find_in_libc("dlvsym"));
+  void* const volatile found = find(RTLD_NEXT, name, version);  // No tail call: we are the caller.
+  return found;
+}
+
 }  // namespace
 }  // namespace spinpark::detail
 
@@ -61,9 +69,12 @@ extern "C" {
   return next_after([=] { prepare_lookup(name); }, next, "dlsym");
 }
 
-[[gnu::used]] void* before_dlvsym(void* /*library*/, const char* name) noexcept {
+[[gnu::used]] void* before_dlvsym(void* library, const char* name, const char* version) noexcept {
   static constinit std::atomic<void*> next{nullptr};
-  return next_after([=] { prepare_lookup(name); }, next, "dlvsym");
+  void* const usual = next_after([=] { prepare_lookup(name); }, next, "dlvsym");
+  const bool would_loop =
+      library == RTLD_DEFAULT && is_our_function(name) && is_interposed_after_us(name, version);
+  return would_loop ? reinterpret_cast<void*>(find_version_after_us) : usual;
 }
 
 // Starting first puts our fork handler ahead of all others, which may use conditions.

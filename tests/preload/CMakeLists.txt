@@ -12,7 +12,11 @@ add_library(freestanding_library MODULE guests/freestanding_library.c)
 target_link_options(freestanding_library PRIVATE -nostdlib)
 add_library(resolving_library MODULE guests/resolving_library.c)
 add_library(next_finder SHARED guests/next_finder.cpp)
-list(APPEND libraries forwarder_with_old_hash freestanding_library resolving_library)
+add_library(dlsym_seeker MODULE guests/version_seeker.c)
+add_library(lock_seeker MODULE guests/version_seeker.c)
+target_compile_definitions(lock_seeker PRIVATE REPLACES_A_LOCK_FUNCTION)
+list(APPEND libraries
+  dlsym_seeker forwarder_with_old_hash freestanding_library lock_seeker resolving_library)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_library(versioned_interposer MODULE guests/versioned_interposer.c)
   target_link_options(versioned_interposer PRIVATE
@@ -100,8 +104,10 @@ add_executable(racer guests/racer.c)
 target_compile_options(racer PRIVATE -gdwarf-4)  # Valgrind cannot read Clang's DWARF 5.
 spinpark_add_test(preload_with_other_tools EXTENDED SOURCES other_tools_test.cpp)
 target_compile_definitions(preload_with_other_tools PRIVATE ${guest_paths}
+  PLUGIN_HOST_PATH="$<TARGET_FILE:plugin_host>"
   RACER_PATH="$<TARGET_FILE:racer>")
-add_dependencies(preload_with_other_tools spinpark-preload preload_guest deep_plugin racer)
+add_dependencies(preload_with_other_tools
+  spinpark-preload preload_guest deep_plugin plugin_host racer)
 if(CMAKE_C_COMPILER_ID STREQUAL GNU)
   add_executable(sanitized_racer guests/racer.c)
   target_compile_options(sanitized_racer PRIVATE -fsanitize=thread)

@@ -55,6 +55,14 @@ TEST_CASE("having stepped aside, we pass each name and version to its own next d
 }
 #endif
 
+TEST_CASE("an interposer that asks the global scope for libc's version is not led back to itself") {
+  for (const auto order : {loaded_before, loaded_after}) {
+    CHECK(run_guest({"look-up-and-try"}, {order(library_path("dlsym_seeker"))}).out == "dlsym\n");
+    CHECK(run_guest({"look-up-and-try"}, {order(library_path("lock_seeker"))}).out ==
+          "dlsym\npthread_mutex_trylock\n");
+  }
+}
+
 TEST_CASE("a preload that is opened late leaves every lock to glibc") {
   const outcome result = run_preloaded({PLUGIN_HOST_PATH, "late-preload", PRELOAD_PATH},
                                        {"LD_PRELOAD", with_statistics});

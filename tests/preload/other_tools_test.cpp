@@ -1,4 +1,9 @@
 // Real hosts of plugins, and real tools that replace or watch the lock functions.
+#include <dlfcn.h>
+#include <elf.h>
+#include <fstream>
+#include <iterator>
+
 #include "guest_process.hpp"
 
 using namespace test;
@@ -16,6 +21,18 @@ void check_tuned(const std::vector<std::string>& arguments) {
     CHECK(result.err.find("policy=" + policy) != std::string::npos);
     CHECK(statistic(result.err, "cond_waits") > 0);
   }
+}
+
+// Another build of libc would not run with this loader, so only its unused first symbol differs.
+void write_altered_libc(const std::string& path) {
+  Dl_info libc{};
+  REQUIRE(dladdr(dlsym(RTLD_NEXT, "gnu_get_libc_version"), &libc) != 0);
+  std::string bytes(std::istreambuf_iterator<char>(std::ifstream(libc.dli_fname).rdbuf()), {});
+  const auto* header = reinterpret_cast<const Elf64_Ehdr*>(bytes.data());
+  const auto* section = reinterpret_cast<const Elf64_Shdr*>(&bytes.at(header->e_shoff));
+  while (section->sh_type != SHT_DYNSYM) ++section;
+  bytes.at(section->sh_offset + offsetof(Elf64_Sym, st_size)) = 1;
+  std::ofstream(path) << bytes;
 }
 
 }  // namespace
@@ -87,6 +104,14 @@ TEST_CASE("GCC's ThreadSanitizer finds a race, and nothing in a correct program"
   CHECK(report_of("racy").find("add_unguarded") != std::string::npos);
 }
 #endif
+
+TEST_CASE("a namespace on another libc keeps that one's locks, with one warning") {
+  const std::string libc = LIBRARY_FOLDER "/altered-libc.so";
+  write_altered_libc(libc);
+  CHECK(run_preloaded({PLUGIN_HOST_PATH, "namespace-on-other-libc", libc}, {preloaded}).err ==
+        "spinpark: dlmopen: it has loaded a different libc, so the new namespace must share no "
+        "condition or rwlock with the program\n");
+}
 
 #if defined(__x86_64__)
 // Emulated, since a kernel need not run 32-bit programs. libc itself is one.

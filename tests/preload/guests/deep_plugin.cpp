@@ -36,6 +36,27 @@ extern "C" bool is_seen_as_caller() {
          dlsym(RTLD_NEXT, "gethostid") != reinterpret_cast<void*>(bound);
 }
 
+// The request is pending when the wait begins, so that the wait itself acts on it.
+extern "C" bool cancels_its_waiter() {
+  static std::mutex mutex;
+  const auto wait_for_ever = [](void* /*unused*/) -> void* {
+    pthread_cond_t never = PTHREAD_COND_INITIALIZER;
+    const std::lock_guard hold(mutex);
+    while (true) pthread_cond_wait(&never, mutex.native_handle());
+  };
+  pthread_t waiter{};
+  std::unique_lock hold(mutex);
+  if (pthread_create(&waiter, nullptr, wait_for_ever, nullptr) != 0) return false;
+  pthread_cancel(waiter);
+  hold.unlock();
+  return pthread_join(waiter, nullptr) == 0 && hold.try_lock();
+}
+
+extern "C" bool hears_why_dlmopen_failed() {
+  // NOLINTNEXTLINE(concurrency-mt-unsafe): glibc's is kept by thread.
+  return dlmopen(LM_ID_NEWLM, "libmissing.so", RTLD_NOW) == nullptr && dlerror() != nullptr;
+}
+
 namespace {
 
 [[gnu::constructor]] void use_locks_while_loading() {

@@ -91,6 +91,12 @@ bool call_every_name() {
          pthread_mutex_lock(&mutex) == 0 && mtx_trylock(&c11_mutex) == 0;
 }
 
+// For version_seeker.c.
+bool look_up_and_try() {
+  pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+  return dlsym(RTLD_DEFAULT, "getpid") != nullptr && pthread_mutex_trylock(&mutex) == 0;
+}
+
 bool contend_at_exit() {
   return std::atexit([] { std::puts(contend() ? "exit worked" : "exit failed"); }) == 0;
 }
@@ -196,6 +202,7 @@ constexpr auto scenes = std::to_array<std::pair<std::string_view, bool (*)()>>({
     {"packed", use_packed_objects},
     {"timed-wait", wait_300_ms},
     {"every-name", call_every_name},
+    {"look-up-and-try", look_up_and_try},
     {"at-exit", contend_at_exit},
     {"exit-with-waiters", exit_with_waiters},
     {"belongings", print_belongings},

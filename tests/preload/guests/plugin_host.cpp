@@ -39,6 +39,7 @@ void* share_with_plugin(const std::function<void*()>& open) {
   require(plugin != nullptr, "the plugin opens");
   require(table.constructor_was_kept_out, "a reader excludes the plugin's constructor");
   require(function_in<bool()>(plugin, "is_seen_as_caller")(), "the loader knows its caller");
+  require(function_in<bool()>(plugin, "hears_why_dlmopen_failed")(), "the plugin gets its errors");
 
   sleeper writer([&] { function_in<void(shared_table*)>(plugin, "writes_at")(&table); });
   require(!writer.finished(), "a reader excludes the plugin's writer");
@@ -50,6 +51,7 @@ void* share_with_plugin(const std::function<void*()>& open) {
   require(table.play(0), "the plugin wakes the host");
   partner.join();
   require(function_in<bool()>(plugin, "plays_alone")(), "the plugin wakes itself");
+  require(function_in<bool()>(plugin, "cancels_its_waiter")(), "a cancelled waiter unwinds");
   return plugin;
 }
 
@@ -121,6 +123,17 @@ void reopen_namespaces() {
   }
 }
 
+// The namespace's locks are then its own.
+void open_on_other_libc(const char* libc) {
+  Lmid_t space = 0;
+  void* const first = dlmopen(LM_ID_NEWLM, libc, RTLD_NOW);
+  require(first != nullptr && dlinfo(first, RTLD_DI_LMID, &space) == 0, "a namespace is made");
+  void* const plugin = dlmopen(space, plugin_name, RTLD_NOW);
+  require(plugin != nullptr, "the plugin opens");
+  require(function_in<bool()>(plugin, "plays_alone")(), "the plugin wakes itself");
+  share_with_plugin(open_in_new_namespace);
+}
+
 void* find_next_of_library(const char* name) {
   void* found = nullptr;
   find_after_library(name, &found);
@@ -154,6 +167,8 @@ int main(int count, char** arguments) {
     share_with_plugin(join_namespace);
   } else if (route == "namespace-reopened") {
     reopen_namespaces();
+  } else if (route == "namespace-on-other-libc" && count == 3) {
+    open_on_other_libc(arguments[2]);
   } else {
     require(route == "late-preload" && count == 3, "the route exists");
     share_through_handle(arguments[2]);

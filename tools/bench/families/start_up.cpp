@@ -1,4 +1,4 @@
-// What loading the preload adds to the life of a program that does nothing.
+// What loading the preload adds to the life of a program that does next to nothing.
 #include <fcntl.h>
 #include <spawn.h>
 #include <sys/wait.h>
@@ -17,8 +17,7 @@ constexpr const char* life_metric = "life_ns";
 constexpr const char* extra_metric = "beyond_empty_library_ns";
 
 // From spawn to exit, with `library` preloaded unless it is empty.
-double time_one_process(const std::string& library) {
-  std::string program = "/bin/true";
+double time_one_process(std::string program, const std::string& library) {
   std::string preload = "LD_PRELOAD=" + library;
   const std::array<char*, 2> arguments{program.data(), nullptr};
   const std::array<char*, 2> environment{preload.data(), nullptr};
@@ -49,14 +48,15 @@ std::string empty_library() {
 }
 
 // Takes turns with the empty library, since the difference is smaller than the machine's drift.
-sample time_processes(const sample_settings& settings, const std::string& library) {
+sample time_processes(const sample_settings& settings, const std::string& program,
+                      const std::string& library) {
   const std::string empty = empty_library();
   std::vector<double> lives;
   std::vector<double> extras;
   const std::int64_t end = now_ns() + static_cast<std::int64_t>(settings.seconds * 1e9);
   do {
-    lives.push_back(time_one_process(library));
-    extras.push_back(lives.back() - time_one_process(empty));
+    lives.push_back(time_one_process(program, library));
+    extras.push_back(lives.back() - time_one_process(program, empty));
   } while (now_ns() < end);
   const double life = median_of(lives);
   return {{rate_metric, 1e9 / life},
@@ -64,23 +64,34 @@ sample time_processes(const sample_settings& settings, const std::string& librar
           {extra_metric, std::max(median_of(extras), 0.0)}};
 }
 
+workload start_up_of(const std::string& name, const std::string& description,
+                     const std::string& program) {
+  return {
+      {name,
+       description + " from spawn to exit",
+       "empty-library",
+       {{rate_metric, "runs/s", ""},
+        {life_metric, "each", "ns"},
+        {extra_metric, "beyond an empty library", "ns"}},
+       {{.contestant = preload_name, .metric = extra_metric, .bound = 100'000, .at_most = true}}},
+      {{glibc_name,
+        [=](const sample_settings& settings) { return time_processes(settings, program, ""); }},
+       {"empty-library",
+        [=](const sample_settings& settings) {
+          return time_processes(settings, program, empty_library());
+        }},
+       {preload_name,
+        [=](const sample_settings& settings) {
+          return time_processes(settings, program, settings.preload_path);
+        },
+        true}}};
+}
+
+// The preload skips most of its start-up in a program that imports none of its functions.
 std::vector<workload> start_up_workloads() {
   return {
-      {{"start-up",
-        "/bin/true from spawn to exit",
-        "empty-library",
-        {{rate_metric, "runs/s", ""},
-         {life_metric, "each", "ns"},
-         {extra_metric, "beyond an empty library", "ns"}},
-        {{.contestant = preload_name, .metric = extra_metric, .bound = 100'000, .at_most = true}}},
-       {{glibc_name, [](const sample_settings& settings) { return time_processes(settings, ""); }},
-        {"empty-library",
-         [](const sample_settings& settings) { return time_processes(settings, empty_library()); }},
-        {preload_name,
-         [](const sample_settings& settings) {
-           return time_processes(settings, settings.preload_path);
-         },
-         true}}}};
+      start_up_of("start-up", "/bin/true", "/bin/true"),
+      start_up_of("start-up-locking", "a program that takes one lock,", SPINPARK_BENCH_ONE_LOCK)};
 }
 
 const family start_up_family(16, start_up_workloads);
