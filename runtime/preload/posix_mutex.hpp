@@ -77,6 +77,9 @@ class posix_mutex {
   [[gnu::always_inline]] int fast_lock(Forward forward, Otherwise otherwise) noexcept {
     if (Form != lock_form::trying) prefetch_for_write(&word());
     const int type = kind() & ~never_elided;
+    if (!is_our_kind(type)) [[unlikely]] {
+      return forward();
+    }
     const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
     if (offset == 0) [[unlikely]] {
       return otherwise();
@@ -90,15 +93,15 @@ class posix_mutex {
       }
       return take_first_hold<Form>(offset, PTHREAD_MUTEX_RECURSIVE, otherwise);
     }
-    if (!is_our_kind(type)) [[likely]] {
-      return forward();
-    }
     return take_first_hold<Form>(offset, type, otherwise);
   }
 
   template <class Forward, class Otherwise>
   [[gnu::always_inline]] int fast_unlock(Forward forward, Otherwise otherwise) noexcept {
     const int type = kind() & ~never_elided;
+    if (!is_our_kind(type)) [[unlikely]] {
+      return forward();
+    }
     const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
     if (offset == 0) [[unlikely]] {
       return otherwise();
@@ -114,9 +117,6 @@ class posix_mutex {
         return 0;
       }
       return unlock_plain();
-    }
-    if (!is_our_kind(type)) [[likely]] {
-      return forward();
     }
     if (type == PTHREAD_MUTEX_ERRORCHECK && (owner() != thread_id_at(offset) || is_free()))
         [[unlikely]] {
