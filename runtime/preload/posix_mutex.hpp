@@ -96,6 +96,14 @@ class posix_mutex {
     return take_first_hold<Form>(offset, type, otherwise);
   }
 
+  // The first case of fast_lock() alone, for a caller that has few registers to spare.
+  [[gnu::always_inline]] bool lock_if_normal_and_free() noexcept {
+    const std::ptrdiff_t offset = settings.fast_path_offset.load(std::memory_order_relaxed);
+    return offset != 0 && (kind() & ~never_elided) == PTHREAD_MUTEX_NORMAL &&
+           take_first_hold<lock_form::blocking>(offset, PTHREAD_MUTEX_NORMAL,
+                                                [] { return EBUSY; }) == 0;
+  }
+
   template <class Forward, class Otherwise>
   [[gnu::always_inline]] int fast_unlock(Forward forward, Otherwise otherwise) noexcept {
     const int type = kind() & ~never_elided;
@@ -233,7 +241,7 @@ class posix_mutex {
            lock_contended(queue(), wanted, order, {until}, subject());
   }
 
-  void record_owner(pid_t owner) noexcept {
+  [[gnu::always_inline]] void record_owner(pid_t owner) noexcept {
     __atomic_store_n(&fields_.__owner, owner, __ATOMIC_RELAXED);
     queue().acquisitions.advance();
   }

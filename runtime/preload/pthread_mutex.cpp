@@ -104,11 +104,8 @@ using namespace spinpark::detail;
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_lock(pthread_mutex_t* mutex) {
-  return recorded_lock(
-      mutex, lock_mode::exclusive, [=]() __attribute__((always_inline)) {
-        return posix_mutex(mutex).fast_lock<lock_form::blocking>(
-            [=] { return next_lock(mutex); }, [=] { return lock_any_kind(mutex); });
-      });
+  return recorded_fast_lock(
+      mutex, [=] { return next_lock(mutex); }, [=] { return lock_any_kind(mutex); });
 }
 
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_unlock(pthread_mutex_t* mutex) {

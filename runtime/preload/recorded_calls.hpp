@@ -3,6 +3,8 @@
 
 #include <spinpark/detail/tracing/recording.hpp>
 
+#include "posix_mutex.hpp"
+
 namespace spinpark::detail {
 
 enum class attempt { blocking, may_fail };  // The second is a try, or has a deadline.
@@ -20,6 +22,12 @@ template <attempt = attempt::blocking, class Call>
 [[gnu::always_inline]] inline int recorded_lock(const volatile void* /*lock*/, lock_mode /*mode*/,
                                                 Call call) {
   return call();
+}
+
+// `otherwise` must serve for any mutex.
+[[gnu::always_inline]] inline int recorded_fast_lock(pthread_mutex_t* mutex, auto forward,
+                                                     auto otherwise) {
+  return posix_mutex(mutex).fast_lock<lock_form::blocking>(forward, otherwise);
 }
 
 template <class Call>

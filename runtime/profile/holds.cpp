@@ -230,10 +230,9 @@ void push_hold(std::uint64_t word, caller site, std::uintptr_t fiber) noexcept {
     return;
   }
 
-  const auto return_address = reinterpret_cast<std::uintptr_t>(site.return_address);
   if (records_orders) note_of(record->holds[count]).life = 0;
   for (std::size_t step = 0; step < busy_entries; ++step) {
-    if (push_if_busy(busy_entry(return_address, step), *record, word, site)) return;
+    if (push_quickly(word, site, record, step)) return;
   }
   push_unwound(*record, word, site);
 }

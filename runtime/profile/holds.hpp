@@ -64,25 +64,36 @@ inline hold_note& note_of(const live_hold& hold) noexcept {
   return slot != 0 ? static_cast<const std::uintptr_t*>(site.stack_pointer)[slot - 1] : 0;
 }
 
-// Succeeds if `entry` is this site's, and the record has room.
-[[gnu::always_inline]] inline bool push_if_busy(const busy_site& entry, thread_record& record,
-                                                std::uint64_t word, caller site) noexcept {
-  const place where = load(entry.where);
-  const std::uint64_t check = load(entry.check);
-  const std::uint32_t count = load(record.hold_count);
-  if (address_of(check ^ where) != reinterpret_cast<std::uintptr_t>(site.return_address) ||
-      count >= hold_capacity) [[unlikely]] {
-    return false;
-  }
-  append_hold(record, count, word, where).callers[0] =
-      read_slot(site, check >> busy_site::slot_shift);
-  return true;
+[[gnu::always_inline]] inline busy_site read_busy_entry(caller site, std::size_t step) noexcept {
+  const busy_site& entry =
+      busy_sites[busy_index(reinterpret_cast<std::uintptr_t>(site.return_address) + step)];
+  return {load(entry.check), load(entry.where)};
 }
 
-[[gnu::always_inline]] inline bool push_quickly(std::uint64_t word, caller site) noexcept {
-  thread_record* record = own_record;
-  const std::size_t index = busy_index(reinterpret_cast<std::uintptr_t>(site.return_address));
-  return record != nullptr && push_if_busy(busy_sites[index], *record, word, site);
+// Whether `entry` is this site's, and the record has room.
+[[gnu::always_inline]] inline bool can_push(const busy_site& entry, const thread_record& record,
+                                            caller site) noexcept {
+  return address_of(entry.check ^ entry.where) ==
+             reinterpret_cast<std::uintptr_t>(site.return_address) &&
+         load(record.hold_count) < hold_capacity;
+}
+
+// The file may have been overwritten since can_push(), so the count is bounded again.
+[[gnu::always_inline]] inline void push_busy(const busy_site& entry, thread_record& record,
+                                             std::uint64_t word, caller site) noexcept {
+  append_hold(record, std::min(load(record.hold_count), hold_capacity - 1), word, entry.where)
+      .callers[0] = read_slot(site, entry.check >> busy_site::slot_shift);
+}
+
+[[gnu::always_inline]] inline bool push_quickly(std::uint64_t word, caller site,
+                                                thread_record* record = own_record,
+                                                std::size_t step = 0) noexcept {
+  const busy_site entry = read_busy_entry(site, step);
+  if (record == nullptr || !can_push(entry, *record, site)) [[unlikely]] {
+    return false;
+  }
+  push_busy(entry, *record, word, site);
+  return true;
 }
 
 // Succeeds if this is the thread's latest hold, and nobody has asked about it.

@@ -5,6 +5,7 @@
 
 #include <spinpark/detail/cache_line.hpp>
 
+#include "../preload/posix_mutex.hpp"
 #include "forwarded_waits.hpp"
 #include "holds.hpp"
 #include "known_locks.hpp"
@@ -53,6 +54,33 @@ template <attempt Form = attempt::blocking, class Object, class Call>
                                                                               call);
   }
   return drop_hold_on_error(lock, call);
+}
+
+template <class Forward, class Otherwise>
+[[gnu::noinline]] int lock_any_mutex(pthread_mutex_t* mutex, caller site, Forward forward,
+                                     Otherwise otherwise) {
+  if (!profile::push_quickly(profile::hold_word(mutex, lock_mode::exclusive), site)) {
+    return lock_and_record<pthread_type::mutex, /*MayFail=*/false>(mutex, lock_mode::exclusive,
+                                                                   site, otherwise);
+  }
+  return drop_hold_on_error(
+      mutex, [=] { return posix_mutex(mutex).fast_lock<lock_form::blocking>(forward, otherwise); });
+}
+
+// For the commonest call of all. An atomic instruction waits for every store before it, so here the
+// hold is listed afterwards, while the critical section runs.
+[[gnu::always_inline]] inline int recorded_fast_lock(pthread_mutex_t* mutex, auto forward,
+                                                     auto otherwise) {
+  const caller site = SPINPARK_DETAIL_CALLER;
+  prefetch_for_write(mutex);
+  profile::thread_record* record = profile::own_record;
+  const profile::busy_site entry = profile::read_busy_entry(site, 0);
+  if (record != nullptr && profile::can_push(entry, *record, site) &&
+      posix_mutex(mutex).lock_if_normal_and_free()) [[likely]] {
+    profile::push_busy(entry, *record, profile::hold_word(mutex, lock_mode::exclusive), site);
+    return 0;
+  }
+  return lock_any_mutex(mutex, site, forward, otherwise);
 }
 
 template <class Call>

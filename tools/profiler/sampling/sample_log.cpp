@@ -123,8 +123,13 @@ void task_log::extend_wait(std::uint64_t now, std::uint64_t length) {
     totals.parked_time = totals.time += length;
     totals.longest = std::max(totals.longest, waited_);
   });
-  if (auto* lock = format::file.find<lock_record>(wait_->lock))
+  // A large idle pool must leave some timelines for the locks.
+  const bool has_room = format::file.used<format::timeline_record>() <
+                        format::file.capacity<format::timeline_record>() / 2;
+  auto* lock = format::file.find<lock_record>(wait_->lock);
+  if (lock != nullptr && (lock->timeline != 0 || has_room)) {
     format::add_to_timeline(*lock, {now - length, length, 1});
+  }
 }
 
 // To a reader it is a new wait, so that a cycle counts only if its owners have stood still too.

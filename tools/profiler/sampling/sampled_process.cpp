@@ -198,6 +198,7 @@ void sampled_process::enter_wait(sampled_thread& thread, sample_time time) {
 
   wait.start = thread.blocked_since - std::min(thread.blocked_since, time.length);
   wait.stack = format::intern_stack(stack.frames, stack.is_partial);
+  if (wait.kind < format::lock_kind::join) context_.last_new_wait = time.now;
   thread.owner = wait.owner;
   if (wait.owner != 0) wait.owner = id_in_file(wait.owner);
   thread.log.begin_wait(wait, space_->locate(wait.address).place(),

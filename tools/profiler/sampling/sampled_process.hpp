@@ -19,6 +19,7 @@ struct sampling_context {
   std::map<record_id, std::vector<const format::thread_record*>> recorded_threads;
   // The recorder's latest record of each process, by namespace and pid.
   std::map<std::pair<std::uint64_t, pid_t>, record_id> recorded_processes;
+  std::uint64_t last_new_wait = 0;    // Of those that only the sampler can measure, joins apart.
   std::set<record_id> own_processes;  // The records that are not the recorder's.
 };
 

@@ -19,9 +19,9 @@ sampler::sampler(pid_t root, std::string profile_path, std::set<pid_t> strangers
 }
 
 // Waits that total half a second get 200 samples, which is within 20% at three standard deviations,
-// for as long as that takes a small part of a core.
+// for as long as that takes a small part of a core. While the recorder sees every wait, fewer do.
 std::chrono::nanoseconds sampler::poll() {
-  constexpr double shortest_period = 2e6;
+  constexpr std::uint64_t lull = 3'000'000'000;
   constexpr double rest_for_each_unit_of_work = 16;
   constexpr double longest_period = 1e9;
   if (clock_now() >= due_) {
@@ -30,6 +30,7 @@ std::chrono::nanoseconds sampler::poll() {
     // Loading a library's tables is costly once, and must not blind us for long.
     const auto cost = static_cast<double>(clock_now(CLOCK_THREAD_CPUTIME_ID) - before);
     usual_cost_ += (std::min(cost, 4 * usual_cost_ + 2e5) - usual_cost_) / 4;
+    const double shortest_period = last_sample_ - context_.last_new_wait < lull ? 2e6 : 8e6;
     const double period =
         std::min(shortest_period + rest_for_each_unit_of_work * usual_cost_, longest_period);
     due_ = clock_now() +
