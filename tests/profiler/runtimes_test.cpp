@@ -65,16 +65,30 @@ TEST_CASE_FIXTURE(workspace,
   }
 }
 
+// A browser's sandbox needs a user other than root, who must be able to reach the command.
+const std::string with_browser = R"sh(
+    mkdir bin lib home; cp "$COMMAND" bin; cp "${COMMAND%/*}"/../lib/libspinpark-pr*.so lib
+    echo '<script>document.write(6 * 7, "done")</script>' >page.html; chmod -R a+rwX .
+    [ $(id -u) != 0 ] || as='setpriv --reuid nobody --regid nogroup --clear-groups'
+    browse() { HOME=$PWD/home $offline $as bin/spinpark profile "$@" "file://$PWD/page.html" \
+                 >out 2>text || { cat text >&2; false; }; }
+    )sh";
+
 TEST_CASE_FIXTURE(workspace, "Chromium runs cleanly in its sandbox") {
-  // The sandbox needs a user other than root, who must be able to reach the command.
-  prepare(R"(mkdir bin lib home; cp "$COMMAND" bin; cp "${COMMAND%/*}"/../lib/libspinpark-pr*.so lib
-      echo '<script>document.write(6 * 7, "done")</script>' >page.html; chmod -R a+rwX .
-      [ $(id -u) != 0 ] || as='setpriv --reuid nobody --regid nogroup --clear-groups'
-      HOME=$PWD/home $as bin/spinpark profile chromium --headless --disable-gpu --disable-quic \
-        --no-first-run --disable-sync --disable-background-networking --disable-component-update \
-        --user-data-dir=home --dump-dom "file://$PWD/page.html" >out 2>text || { cat text >&2; false; })");
+  prepare(with_browser + R"(browse chromium --headless --disable-gpu --disable-quic --no-first-run \
+      --disable-sync --disable-background-networking --disable-component-update \
+      --user-data-dir=home --dump-dom)");
   expect(
       "grep -c 42done out; grep -i -e seccomp -e crash -e ^Deadlock text | grep -vi crashpad || :",
       "1\n");
+  expect_json("[.processes[] | select(.recorded)] | length > 3", "true");
+}
+
+// Under the park policy, every system call that glibc's locks would not make is the recorder's.
+TEST_CASE_FIXTURE(workspace, "Firefox's sandbox sees no call of the recorder's") {
+  prepare(with_browser +
+          R"sh(offline="unshare --net ${as:+--}"; [ -n "$as" ] || offline+=--map-current-user
+      browse --policy park firefox-esr --headless --no-remote --screenshot "$PWD/page.png")sh");
+  expect("test -s page.png; grep -e violation -e ^Deadlock text || :", "");
   expect_json("[.processes[] | select(.recorded)] | length > 3", "true");
 }

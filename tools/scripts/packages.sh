@@ -20,7 +20,7 @@ quick_packages=("${development_packages[@]}" jq groff-base libcap2-bin musl-tool
 test_packages=(
   "${quick_packages[@]}"
   python3 default-jdk-headless zstd git memcached
-  chromium golang-go rustc libglib2.0-dev rocksdb-tools
+  chromium golang-go firefox-esr rustc libglib2.0-dev rocksdb-tools
   libjemalloc2 libtcmalloc-minimal4 libmimalloc2.0
   php-cli faketime valgrind libc6-amd64-cross libc6-i386 qemu-user
   gdb libc6-dbg redis-tools lintian lld
