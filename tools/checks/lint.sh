@@ -31,6 +31,7 @@ cd "$root" || exit
 
 run_tidy() {
   clang-tidy -p build --quiet --extra-arg=-Wno-unknown-warning-option \
+    --extra-arg=-Wno-unused-command-line-argument \
     --extra-arg=-Wno-ignored-optimization-argument "$@" 2>&1
 }
 

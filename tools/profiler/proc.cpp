@@ -108,8 +108,8 @@ std::uint64_t pid_namespace_of(pid_t pid) {
 }
 
 std::string command_of(pid_t pid) {
-  return cli::joined(cli::words_of(read_text(cli::formatted("/proc/%d/cmdline", pid)), {"", 1}),
-                     " ");
+  const std::string arguments = read_text(cli::formatted("/proc/%d/cmdline", pid));
+  return cli::joined(cli::words_of(arguments, std::string(1, '\0')), " ");
 }
 
 std::set<pid_t> own_children() {
