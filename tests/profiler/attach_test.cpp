@@ -66,10 +66,9 @@ TEST_CASE_FIXTURE(workspace, "a process that cannot be sampled gets the cause an
   const bool is_root = geteuid() == 0;
   const std::string limited = is_root ? "setpriv --bounding-set -all " : "";
   const std::string cause = is_root ? "--cap-add SYS_PTRACE" : "not dumpable";
-  for (const std::string command : {"profile -p", "top"}) {
-    expect(with_start + "start private reads; " + limited + "./spinpark " + command + " $pid", "",
-           cause, 1);
-  }
+  const std::string refused = with_start + "start private reads; " + limited + "./spinpark ";
+  expect(refused + "profile -p $pid", "", cause, 1);
+  expect(refused + "top $pid", "", cause, 1);
   expect("test ! -e spinpark.profile; " + limited +
              "./spinpark profile ./waits_subject private plain 2>&1 | grep -c -e '^1.*crane' -e "
              "'not sampled.*" +

@@ -12,11 +12,9 @@ TEST_CASE_FIXTURE(workspace, "each cycle in the order of locks is reported once"
     expect_json("[.lock_order[].threads | length]", "[2]");
   }
   const std::string text = shell("cat text").out;
-  for (const auto& [outer, inner] : {std::pair{"north", "south"}, {"south", "north"}}) {
-    CHECK_HAS(text, std::string("held dock::") + outer +
-                        "<std::mutex>\n      taken in dock::nest " + at("outer"));
-    CHECK_HAS(text, std::string("took dock::") + inner + "<std::mutex>\n      in dock::nest " +
-                        at("inner"));
+  for (const char* lock : {"dock::north<std::mutex>", "dock::south<std::mutex>"}) {
+    CHECK_HAS(text, std::string("held ") + lock + "\n      taken in dock::nest " + at("outer"));
+    CHECK_HAS(text, std::string("took ") + lock + "\n      in dock::nest " + at("inner"));
   }
   CHECK_HAS(text, "dropped by the full lock order table");
   profile("--lock-order sh -c './order_subject ring inversion; ./order_subject inversion'");

@@ -60,7 +60,8 @@ TEST_CASE_FIXTURE(workspace,
        {std::pair{"valgrind -q --error-exitcode=9 ./subject", "Valgrind"},
         {"setarch -R ./checked", "ThreadSanitizer"}}) {
     profile(program + std::string(" ten"));
-    CHECK_HAS(shell("cat text").out, std::string("the recorder cannot run under ") + tool);
+    const std::string refusal = std::string("the recorder cannot run under ") + tool;
+    CHECK_HAS(shell("cat text").out, refusal);
     expect("grep -e ^== -e WARNING text || :", "");
   }
 }

@@ -4,17 +4,17 @@ import threading
 import time
 
 crane = threading.Lock()
-waits = []
+waits: list[int] = []
 
 
-def take_turn():
+def take_turn() -> None:
     start = time.monotonic_ns()
     with crane:
         waits.append(time.monotonic_ns() - start)
         time.sleep(0.1)
 
 
-def compute():
+def compute() -> None:
     while time.thread_time() < 0.15:
         sum(range(1000))
 

@@ -52,13 +52,16 @@ sampled_process::fate sampled_process::sample(sample_time time) {
   if (status->image != 0) image_ = status->image;
   find_record(*status, time.now);
   if (record_ == 0) return fate::lives;
+  // A wait began or ended at some moment since the last sample, and the middle is the best guess.
+  for (auto& [inner, thread] : threads_) {
+    thread.log.extend_wait(time.now, thread.has_same_wait() ? time.length : time.length / 2);
+    if (!thread.has_same_wait()) thread.log.end_wait();
+  }
   if (needs_listing_ || status->threads != inner_ids_.size()) list_threads(time.now);
-
   for (auto& [inner, thread] : threads_) {
     thread.refresh_name(time.now);
-    if (!thread.has_same_wait()) thread.log.end_wait();
-    if (thread.has_new_wait(time.now)) enter_wait(thread, time);
-    thread.log.extend_wait(time.now, time.length);
+    if (thread.has_new_wait(time.now))
+      enter_wait(thread, {time.now, thread.likely_wait_within(time.length)});
   }
   follow_owners();
   describe_waits(time);
@@ -203,6 +206,7 @@ void sampled_process::enter_wait(sampled_thread& thread, sample_time time) {
   if (wait.owner != 0) wait.owner = id_in_file(wait.owner);
   thread.log.begin_wait(wait, space_->locate(wait.address).place(),
                         static_cast<std::uint32_t>(thread.call.arguments[2]) == 2);
+  thread.log.extend_wait(time.now, time.length);
 }
 
 // A lock changes hands, and its owner may end, while a thread sleeps on it.

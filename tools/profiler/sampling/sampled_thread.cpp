@@ -39,6 +39,14 @@ bool sampled_thread::has_new_wait(std::uint64_t now) const {
          (call.wait().kind != format::lock_kind::system_call || now - blocked_since >= lasting);
 }
 
+// After a long gap, as when we had no CPU, the thread itself may be younger than that.
+std::uint64_t sampled_thread::likely_wait_within(std::uint64_t gap) const {
+  constexpr std::uint64_t tick = 10'000'000;  // To which its start is rounded down.
+  const auto status = gap > 2 * tick ? parse_status(read_text(status_path_)) : std::nullopt;
+  const std::uint64_t age = status ? clock_now(CLOCK_BOOTTIME) - status->start : gap;
+  return age < gap ? age - std::min(age, tick / 2) : gap / 2;
+}
+
 bool sampled_thread::is_still_blocked() {
   return schedule_line_.empty() ? call_file_.read() == call_line_ : read_runs() == schedule_line_;
 }

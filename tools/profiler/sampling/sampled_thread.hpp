@@ -19,6 +19,9 @@ class sampled_thread {
   [[nodiscard]] bool has_same_wait() const { return is_told_; }
   void mark_told() { is_told_ = true; }
 
+  // How long a wait that was not there `gap` ago has probably lasted.
+  [[nodiscard]] std::uint64_t likely_wait_within(std::uint64_t gap) const;
+
   // Whether it has yet to run since look(), so that what was read of it belongs together.
   bool is_still_blocked();
 
