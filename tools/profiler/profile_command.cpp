@@ -98,7 +98,9 @@ void conclude(int status, descendants& family, new_profile& output, const std::s
   const observation seen(output.file());
   const bool is_in_use = has_descendants || !seen.running.empty();
   if (seen.processes.empty()) {
-    cli::warn("no process loaded the recorder, so no profile was written");
+    cli::warn(seen.header.lost.disk_full != 0
+                  ? "the disk is full, so no profile was written"
+                  : "no process loaded the recorder, so no profile was written");
     return;
   }
   output.keep();
