@@ -37,6 +37,9 @@ struct alignas(64) preload_settings {
 
 inline constinit preload_settings settings;
 
+// From now on, waits make only the system calls of glibc's own locks.
+void confine() noexcept;
+
 inline std::string_view policy_in_force() noexcept { return settings.policy; }
 // Empty unless we have.
 inline std::string_view reason_for_stepping_aside() noexcept { return settings.reason.data(); }

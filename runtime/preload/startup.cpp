@@ -35,10 +35,6 @@ void learn_from_libc() noexcept {
   // The check of a mutex's fields compares this with the owner that glibc records.
   settings.thread_id_offset.store(find_thread_field("_thread_db_pthread_tid"));
   settings.cancellation_offset.store(find_thread_field("_thread_db_pthread_cancelhandling"));
-  if (is_confined.load()) {
-    recorded_priority_offset.store(
-        find_thread_field("_thread_db_pthread_schedparam_sched_priority"));
-  }
 }
 
 // Empty if there is none. A rival comes first, since it would see the check's calls.
@@ -76,7 +72,7 @@ void follow_forks() noexcept {
 void decide() noexcept {
   const std::string_view policy = read_choice("SPINPARK_POLICY", {"adaptive", "fair", "park"});
   settings.policy = policy;
-  is_confined.store(policy == "park");
+  if (policy == "park") confine();
   if (policy == "fair") settings.order.store(fairness::fifo);
 
   learn_from_libc();
@@ -114,6 +110,11 @@ std::size_t size_of_a_crowd() noexcept {
 }
 
 }  // namespace
+
+void confine() noexcept {
+  recorded_priority_offset.store(find_thread_field("_thread_db_pthread_schedparam_sched_priority"));
+  is_confined.store(true);
+}
 
 bool check_libc() noexcept {
   if (settings.libc.load() == libc_verdict::unchecked) {

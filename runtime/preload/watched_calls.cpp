@@ -2,6 +2,7 @@
 // by their return address for the caller's RUNPATH, $ORIGIN, namespace and RTLD_NEXT, so each is
 // reached by a jump, which no compiler promises.
 #include <dlfcn.h>
+#include <sys/prctl.h>
 #include <sys/single_threaded.h>
 
 #include "exports.hpp"
@@ -83,25 +84,34 @@ extern "C" {
   return next_after([] {}, next, "__register_atfork");
 }
 
+// A program that sandboxes itself does this first. Its filter was written for glibc's locks.
+[[gnu::used]] void* before_prctl(int option) noexcept {
+  static constinit std::atomic<void*> next{nullptr};
+  const auto prepare = [=] {
+    if (option == PR_SET_NO_NEW_PRIVS || option == PR_SET_SECCOMP) confine();
+  };
+  return next_after(prepare, next, "prctl");
+}
+
 }  // extern "C"
 
-// Keeps four arguments across the call of before_NAME.
+// Keeps five arguments across the call of before_NAME.
 #if defined(__x86_64__)
 #define SPINPARK_CALL_THEN_JUMP(before)                                              \
   "endbr64\n sub $40, %rsp\n .cfi_adjust_cfa_offset 40\n"                            \
   "mov %rdi, (%rsp)\n mov %rsi, 8(%rsp)\n mov %rdx, 16(%rsp)\n mov %rcx, 24(%rsp)\n" \
-  "call " before                                                                     \
+  "mov %r8, 32(%rsp)\n call " before                                                 \
   "\n"                                                                               \
   "mov (%rsp), %rdi\n mov 8(%rsp), %rsi\n mov 16(%rsp), %rdx\n mov 24(%rsp), %rcx\n" \
-  "add $40, %rsp\n .cfi_adjust_cfa_offset -40\n jmp *%rax\n"
+  "mov 32(%rsp), %r8\n add $40, %rsp\n .cfi_adjust_cfa_offset -40\n jmp *%rax\n"
 #else
 #define SPINPARK_CALL_THEN_JUMP(before)                                       \
   "hint 34\n" /* bti c */                                                     \
-  "stp x29, x30, [sp, -48]!\n .cfi_def_cfa_offset 48\n .cfi_offset 29, -48\n" \
-  ".cfi_offset 30, -40\n stp x0, x1, [sp, 16]\n stp x2, x3, [sp, 32]\n"       \
-  "bl " before                                                                \
-  "\n mov x16, x0\n"                                                          \
-  "ldp x0, x1, [sp, 16]\n ldp x2, x3, [sp, 32]\n ldp x29, x30, [sp], 48\n"    \
+  "stp x29, x30, [sp, -64]!\n .cfi_def_cfa_offset 64\n .cfi_offset 29, -64\n" \
+  ".cfi_offset 30, -56\n stp x0, x1, [sp, 16]\n stp x2, x3, [sp, 32]\n"       \
+  "str x4, [sp, 48]\n bl " before                                             \
+  "\n mov x16, x0\n ldr x4, [sp, 48]\n"                                       \
+  "ldp x0, x1, [sp, 16]\n ldp x2, x3, [sp, 32]\n ldp x29, x30, [sp], 64\n"    \
   ".cfi_restore 29\n .cfi_restore 30\n .cfi_def_cfa_offset 0\n br x16\n"
 #endif
 
@@ -118,11 +128,13 @@ SPINPARK_WATCH(dlmopen);
 SPINPARK_WATCH(dlsym);
 SPINPARK_WATCH(dlvsym);
 SPINPARK_WATCH(__register_atfork);
+SPINPARK_WATCH(prctl);
 
 SPINPARK_EXPORT_MERGED(dlopen, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(dlmopen, SPINPARK_GLIBC_2_3_4);
 SPINPARK_EXPORT_MERGED(dlsym, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(dlvsym, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT(__register_atfork, SPINPARK_GLIBC_2_3_2);
+SPINPARK_EXPORT(prctl, SPINPARK_FIRST_GLIBC);
 
 #endif

@@ -39,7 +39,8 @@ std::set<std::string> exports_of(const std::string& file) {
 
 bool is_replaced(std::string_view name) {
   if (name.starts_with("__")) name.remove_prefix(2);
-  for (const char* watched : {"dlopen@", "dlmopen@", "dlsym@", "dlvsym@", "register_atfork@"}) {
+  for (const char* watched :
+       {"dlopen@", "dlmopen@", "dlsym@", "dlvsym@", "register_atfork@", "prctl@"}) {
     if (name.starts_with(watched)) return true;
   }
   if (name.starts_with("sem_"))

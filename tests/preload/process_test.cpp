@@ -91,6 +91,10 @@ TEST_CASE("under park, start-up and contention make only the calls that glibc's 
   CHECK(by_default.err.starts_with("system call " + std::to_string(SYS_sched_getaffinity)));
 }
 
+TEST_CASE("a program that sandboxes itself needs no setting" * doctest::skip(under_emulator)) {
+  CHECK(run_preloaded({CONFINED_GUEST_PATH, "as a browser"}, {}).err.empty());
+}
+
 TEST_CASE("an earlier library's fork handler can restart a thread that waits on a condition" *
           doctest::skip(under_emulator)) {
   CHECK(run_guest({"forwarded"}, {loaded_after(library_path("forking_library"))}).out ==

@@ -27,6 +27,7 @@ endfunction()
 
 add_library(soak_probe OBJECT preload_probe.cpp)
 soak_use_seam(soak_probe)
+target_compile_definitions(soak_probe PRIVATE SPINPARK_DETAIL_PRELOAD)
 soak_copy(soak_preload MODULE spinpark-preload)
 target_link_libraries(soak_preload PRIVATE soak_probe)
 target_link_options(soak_preload PRIVATE

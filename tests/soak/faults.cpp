@@ -49,6 +49,7 @@ bool is_favoured(const void* place) {
 }  // namespace
 
 machine::node_pool* preload_nodes = nullptr;
+std::atomic<int>* preload_cpus = nullptr;
 machine::statistics* preload_statistics = nullptr;
 
 void begin_faults(std::uint64_t seed, const fault_rates& wanted) noexcept {
@@ -102,7 +103,10 @@ bool mapping_fails() noexcept { return strikes(rates.failed_mapping, fault::fail
 
 // A slab of nodes is a power of two in size, and a reader table is not.
 void note_mapping(const void* memory, std::size_t bytes) noexcept {
-  if (memory == nullptr || !std::has_single_bit(bytes)) return;
+  if (memory != nullptr && std::has_single_bit(bytes)) note_nodes(memory, bytes);
+}
+
+void note_nodes(const void* memory, std::size_t bytes) noexcept {
   const std::size_t index = slab_count.fetch_add(1, relaxed);
   if (index >= slabs.size()) return;
   slabs[index].begin.store(reinterpret_cast<std::uintptr_t>(memory), relaxed);

@@ -2,6 +2,7 @@
 // its copy of the preload share. Nothing here takes a lock or orders memory.
 #pragma once
 
+#include <atomic>
 #include <chrono>
 #include <cstddef>
 #include <cstdint>
@@ -64,11 +65,13 @@ bool wake_up_is_lost() noexcept;
 bool timer_may_fire(const void* word, std::int64_t nanoseconds_left);
 bool mapping_fails() noexcept;
 void note_mapping(const void* memory, std::size_t bytes) noexcept;
+void note_nodes(const void* memory, std::size_t bytes) noexcept;
 bool is_in_wait_node(std::uintptr_t address);
 
 // The preload's own copies of the engine's variables; null unless it is loaded.
 extern spinpark::detail::node_pool* preload_nodes;
 extern spinpark::detail::statistics* preload_statistics;
+extern std::atomic<int>* preload_cpus;
 
 }  // namespace soak
 

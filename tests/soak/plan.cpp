@@ -43,7 +43,7 @@ plan::plan(std::uint64_t round_seed) : seed(round_seed), type(all_scenes()[seed 
   faults.delay = choices.pick({0, 16, 128, 1024}) * (is_crowd ? 64 : 1);
   faults.favoured_places = is_crowd ? 0 : choices.pick({0, 12, 50});
   faults.spurious_return = choices.pick({0, 0, 3, 20});
-  // Without a node a condition's waiter polls, which a crowd would do to the exclusion of all else.
+  // Without a node a monitor's waiter polls, which a crowd would do to the exclusion of all else.
   faults.failed_mapping = is_crowd ? choices.pick({0, 2}) : choices.pick({0, 0, 0, 0, 0, 1, 2});
 
   if (has(trait::fibers) && !fiber_scenes().empty() && choices.one_in(3)) {
@@ -63,6 +63,7 @@ plan::plan(std::uint64_t round_seed) : seed(round_seed), type(all_scenes()[seed 
   } else if (choices.one_in(2)) {
     faults.stall = 300;
   }
+  cpus_believed = choices.pick({cpus, 64});
 }
 
 std::optional<plan> plan_a_hang(std::string_view scene_name, std::uint64_t seed) {
@@ -89,7 +90,8 @@ std::string plan::description() const {
   std::ostringstream text;
   text << "seed " << seed << ": " << type.name;
   if (has(trait::preloaded)) text << " (" << policy << ')';
-  text << ", " << actors << " actors on " << cpus << " CPUs, bursts of " << steps;
+  text << ", " << actors << " actors on " << cpus << " CPUs, taken for " << cpus_believed
+       << ", bursts of " << steps;
   if (fibers != 0) text << ", " << fibers << " fibers on " << workers << " workers";
   if (churns) text << ", churn";
   if (signals) text << ", signals";

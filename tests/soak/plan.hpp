@@ -24,6 +24,7 @@ struct plan {
   scene_type type;
   const char* policy = "adaptive";
   int cpus = 0;
+  int cpus_believed = 0;  // What the engine is told, to take the paths of a large machine.
   int actors = 0;
   int fibers = 0;  // Of the actors.
   int workers = 0;

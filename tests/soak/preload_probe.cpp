@@ -7,6 +7,9 @@
 namespace {
 
 [[gnu::constructor]] void show_engine() {
+  using spinpark::detail::first_nodes;
+  soak::note_nodes(first_nodes.data(), sizeof first_nodes);
+  soak::preload_cpus = &spinpark::detail::usable_cpus;
   soak::preload_nodes = &spinpark::detail::process_nodes;
   soak::preload_statistics = &spinpark::detail::process_statistics;
 }

@@ -276,6 +276,8 @@ void fail(const char* what) {
 
 void play_round(const plan& round) {
   require(!round.has(trait::preloaded) || preload_nodes != nullptr, "the preload is not loaded");
+  engine::usable_cpus = round.cpus_believed;
+  if (preload_cpus != nullptr) *preload_cpus = round.cpus_believed;
   handle(SIGUSR1, [](int /*signal*/) {});
   handle(SIGUSR2, [](int /*signal*/) { nap(stall_length); });
   performance current(round);

@@ -30,6 +30,18 @@ struct tokens {
     count.set(count.get() - 1);
   }
 
+  // Call holding the mutex. Unlike wait_until(), which goes by the clock, says whether it was
+  // woken.
+  bool wait_briefly() {
+    engine::mutex_core& core = engine::access::core(mutex);
+    const engine::wait_limit limit{{time_in(millisecond)}};
+    engine::condition_wait waiting(list(), &core);
+    core.unlock();
+    const bool woken = waiting.await(limit);
+    core.relock(fairness::bounded, waiting.owed_wake());
+    return woken;
+  }
+
   void give(bool notifies_inside) {
     guard held(mutex);
     count.set(count.get() + 1);
@@ -107,8 +119,7 @@ SCENARIO(moved_waiter_meets_a_queued_locker) {
 }
 
 // The first waiter leaves without the token, so if it swallows the signal the second never wakes.
-template <class WaitOnce>
-void leave_while_signalled(WaitOnce is_woken_by_signal) {
+SCENARIO(timeout_swallows_no_signal) {
   const process world;
   tokens shared;
   const bool inside = any_below(2) == 1;
@@ -118,20 +129,14 @@ void leave_while_signalled(WaitOnce is_woken_by_signal) {
         shared.give(inside);
       },
       [&] {
-        guard held(shared.mutex);
+        const guard held(shared.mutex);
         shared.waiters.set(1);
-        if (is_woken_by_signal(shared, held)) shared.added->notify_one();
+        if (shared.wait_briefly()) shared.added->notify_one();
       },
       [&] {
         shared.wait_until_listed(1);
         shared.take();
       });
-}
-
-SCENARIO(timeout_swallows_no_signal) {
-  leave_while_signalled([](tokens& shared, guard& held) {
-    return shared.added->wait_until(held, soon()) == std::cv_status::no_timeout;
-  });
 }
 
 SCENARIO(stop_request_ends_a_wait, 4) {
@@ -263,10 +268,8 @@ SCENARIO(token_goes_round, -1, 20) {
   const auto pass_twice = [&] {
     for (int round = 0; round < 2; ++round) {
       if (any_below(3) == 0) {
-        guard held(shared.mutex);
-        if (shared.added->wait_until(held, soon()) == std::cv_status::no_timeout) {
-          shared.added->notify_all();
-        }
+        const guard held(shared.mutex);
+        if (shared.wait_briefly()) shared.added->notify_all();
       }
       shared.take();
       shared.give(any_below(2) == 1);

@@ -231,6 +231,7 @@ SCENARIO(token_goes_round_a_busy_list, -1, 40) {
         shared.mutex.unlock();
         if (woken) shared.notify(any_below(2) == 0);
       }
+      if (any_below(16) == 0) engine::is_confined = true;  // The program sandboxes itself.
       shared.take();
       shared.give(1, any_below(3) == 0);
     }

@@ -1,5 +1,6 @@
 // Confines itself, before any library's constructor, to the system calls of glibc's own locks, and
-// then contends. With "early" the threads begin at once; otherwise when main() does.
+// then contends. With "early" the threads begin at once; otherwise when main() does. With
+// "as a browser" it confines itself only in main(), and through libc.
 #include <dlfcn.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
@@ -17,6 +18,7 @@ namespace {
 
 using namespace test;
 
+constexpr std::string_view as_a_browser = "as a browser";
 constexpr std::size_t tables = 40;
 constexpr std::size_t players = tables * workout::players;
 
@@ -35,7 +37,7 @@ void report_call(int /*signal*/, siginfo_t* call, void* /*context*/) {
   _exit(write(STDERR_FILENO, line.data(), static_cast<std::size_t>(length)) < 0 ? 2 : 1);
 }
 
-bool confine_all_threads() {
+bool confine_all_threads(bool through_libc) {
   std::array<sock_filter, 32> rules{};
   unsigned short size = 0;
   const auto load = [&](std::uint32_t offset) {
@@ -57,7 +59,8 @@ bool confine_all_threads() {
          FUTEX_WAIT_BITSET_PRIVATE | FUTEX_CLOCK_REALTIME});
   rules.at(size++) = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRAP);
   const sock_fprog filter{size, rules.data()};
-  return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
+  return (through_libc ? prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+                       : syscall(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)) == 0 &&
          syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, &filter) == 0;
 }
 
@@ -98,7 +101,8 @@ void before_constructors(int count, char** arguments, char** /*environment*/) {
     if (pthread_create(&thread, nullptr, play, &workouts.at(player % tables)) != 0) _exit(2);
   }
   pthread_barrier_wait(&start);
-  if (count != 2 || !confine_all_threads()) _exit(2);
+  if (count != 2) _exit(2);
+  if (arguments[1] != as_a_browser && !confine_all_threads(/*through_libc=*/false)) _exit(2);
   if (std::string_view(arguments[1]) == "early") begin();
 }
 [[gnu::used, gnu::section(".preinit_array")]] const auto preinit = before_constructors;
@@ -113,7 +117,8 @@ int sched_yield() noexcept {
   return 0;
 }
 
-int main() {
+int main(int /*count*/, char** arguments) {
+  if (arguments[1] == as_a_browser && !confine_all_threads(/*through_libc=*/true)) return 2;
   if (!has_begun) begin();
   // Redirecting libc needs no system call either.
   bool worked = dlsym(RTLD_NEXT, "pthread_cond_signal") != nullptr;

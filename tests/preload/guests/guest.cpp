@@ -148,8 +148,9 @@ bool enter_sandbox(unsigned on_mmap) {
   add_rule(SYS_mmap, on_mmap);
   rules.at(size++) = BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_TRAP);
   const sock_fprog filter{size, rules.data()};
-  return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
-         prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0;
+  // Not through libc, or the preload would confine itself.
+  return syscall(SYS_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
+         syscall(SYS_prctl, PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0;
 }
 
 std::atomic<int> forbidden_call{-1};

@@ -8,7 +8,7 @@
 namespace spinpark::inline SPINPARK_ABI::detail {
 
 // Whether only the system calls and futex operations of glibc's own locks may be made. The preload
-// sets it under SPINPARK_POLICY=park, before any lock call gets as far as the engine.
+// sets it under SPINPARK_POLICY=park, or when the program sandboxes itself, with locks in use.
 [[gnu::visibility("hidden")]] inline std::atomic<bool> is_confined{false};
 
 // By the affinity and the cgroup's quota.

@@ -23,7 +23,8 @@ namespace spinpark::inline SPINPARK_ABI::detail {
     std::numeric_limits<std::size_t>::max()};
 
 inline bool has_had_a_crowd() noexcept {
-  return process_nodes.capacity() >= nodes_in_a_crowd.load(std::memory_order_relaxed);
+  return !is_confined.load(std::memory_order_relaxed) &&
+         process_nodes.capacity() >= nodes_in_a_crowd.load(std::memory_order_relaxed);
 }
 
 inline bool may_spin() noexcept { return spinning_allowed.load(std::memory_order_relaxed); }

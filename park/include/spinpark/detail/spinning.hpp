@@ -18,7 +18,8 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 class yield_budget {
  public:
   [[nodiscard]] bool pays(nanoseconds time) const noexcept {
-    return time >= rest_until_.load(std::memory_order_relaxed);
+    return time >= rest_until_.load(std::memory_order_relaxed) &&
+           !is_confined.load(std::memory_order_relaxed);
   }
 
   void record_loss(nanoseconds before, nanoseconds after) noexcept {

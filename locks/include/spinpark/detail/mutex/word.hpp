@@ -26,7 +26,7 @@ inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
 // Not one, which might stall or lack a CPU while the rest depend on it. Nor all: after a broadcast
 // to a pool of threads, most would find no work. But a confined process leaves the order of
 // priorities to the kernel, and two would race.
-inline int woken_by_release() noexcept {
+[[gnu::always_inline]] inline int woken_by_release() noexcept {
   if (is_confined.load(std::memory_order_relaxed)) return 1;
   return 2 * usable_cpus.load(std::memory_order_relaxed);
 }
