@@ -129,13 +129,18 @@ SCENARIO(cancellation_swallows_no_signal) { leave_with_a_signal_coming(true); }
 
 // The broadcast's wake is late, so its sleeper is still there to take one that is meant for
 // another.
-SCENARIO(signal_is_not_spent_on_a_waiter_of_an_earlier_broadcast, 2, 5) {
+SCENARIO(signal_is_not_spent_on_a_waiter_of_an_earlier_broadcast, 2, 0) {
   const process world;
   process::confine();
   posix_tokens shared;
+  bool has_arrived = false;
+  const auto was_released = [&] { return has_arrived && shared.list().is_empty(); };
   run(
       [&] {
-        wait_until_asleep(1);
+        shared.wait_for_waiters(1);
+        shared.mutex.lock();
+        has_arrived = true;
+        shared.mutex.unlock();
         shared.notify(/*all=*/true);
       },
       [&] {
@@ -144,7 +149,7 @@ SCENARIO(signal_is_not_spent_on_a_waiter_of_an_earlier_broadcast, 2, 5) {
         shared.mutex.unlock();
       },
       [&] {
-        wait_until([&] { return shared.waiters.peek() == 1 && shared.list().is_empty(); });
+        wait_until(was_released);
         shared.take();
       },
       [&] {
