@@ -226,7 +226,7 @@ TEST_CASE("the first sleeper survives a release that did not see it") {
   test::wait_until([&] { return word == spinpark::detail::thread_asleep && test::is_asleep(id); });
   word = 0;
   sleeper.join();
-  CHECK(queue.has_flag(spinpark::detail::queue_flag::care_promised));
+  CHECK(queue.has_flag(spinpark::detail::queue_flag::wake_promised));
 }
 
 TEST_CASE_TEMPLATE("the next owner may unmap the mutex at once", Mutex, spinpark::mutex, fair_mutex,

@@ -70,7 +70,7 @@ SCENARIO(first_sleeper_is_late_by_one_nap_at_most, 2, 0) {
   run([&] { mutex.write_and_unlock(); }, [&] { mutex.write(); });
 }
 
-// Once a holder has promised to take care, sleepers stop napping and depend on it.
+// Once a holder has promised to wake them, sleepers stop napping and depend on it.
 SCENARIO(plain_releases_end_before_the_naps_do, 2, 0) {
   const process world;
   fixture mutex(fairness::bounded, age::brand_new);

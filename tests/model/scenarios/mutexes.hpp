@@ -15,7 +15,7 @@ enum class age { brand_new, has_had_a_sleeper };
 
 inline void set_age(const engine::mutex_core& core, age wanted = age::has_had_a_sleeper) {
   if (wanted == age::brand_new) return;
-  const_cast<engine::wait_queue&>(core.queue()).flags.store(engine::queue_flag::care_promised);
+  const_cast<engine::wait_queue&>(core.queue()).flags.store(engine::queue_flag::wake_promised);
 }
 
 // For scenarios that may try either. Naps double, so one may then be long.

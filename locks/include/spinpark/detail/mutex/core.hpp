@@ -3,9 +3,9 @@
 // Most mutexes never have a sleeper, and those are released with a plain store, at half the cost.
 // That would erase a sleep bit, so the first sleeper ends it for good, in two steps:
 //
-//   care_requested  Set by a waiter before it sleeps. The holder may already have read the flags,
+//   wake_requested  Set by a waiter before it sleeps. The holder may already have read the flags,
 //                   so until the next step a sleeper only naps, and looks at the word again.
-//   care_promised   Set by a holder. Every later holder acquires the word after it, so each sees
+//   wake_promised   Set by a holder. Every later holder acquires the word after it, so each sees
 //                   the flag and releases with an exchange. Sleepers now rely on being woken.
 //
 // So a wake-up can be late by one nap, if the first sleeper arrives between a holder's two
@@ -61,7 +61,7 @@ class mutex_core : sanitizer_lifetime {
   [[gnu::always_inline]] void unlock() noexcept {
     require_held();
     annotated_release(this, hold::exclusive, [&] {
-      if (queue_.has_flag(queue_flag::care_requested | queue_flag::care_promised)) {
+      if (queue_.has_flag(queue_flag::wake_requested | queue_flag::wake_promised)) {
         release_mutex_word(word_);
       } else {
         word_.store(0, std::memory_order_release);  // Pairs with take_mutex_word().

@@ -18,10 +18,10 @@ class linked_mutex_claim : public mutex_claim {
 
   // The flags are read first: a promise then covers the holder that the sleep bit is left for.
   std::optional<std::uint32_t> prepare_sleep(std::uint32_t sleep_bit) noexcept {
-    if ((queue_.flags.load() & queue_flag::care_promised) != 0) {
+    if ((queue_.flags.load() & queue_flag::wake_promised) != 0) {
       nap_ = end_of_time;
     } else {
-      queue_.flags.fetch_or(queue_flag::care_requested);
+      queue_.flags.fetch_or(queue_flag::wake_requested);
       nap_ = std::min(2 * nap_, nanoseconds{longest_nap});
     }
     return mutex_claim::prepare_sleep(sleep_bit);
@@ -30,8 +30,8 @@ class linked_mutex_claim : public mutex_claim {
   [[nodiscard]] nanoseconds longest_sleep() const noexcept { return nap_; }
 
   void defer_successor(wait_node& node) noexcept {
-    if (!queue_.has_flag(queue_flag::care_promised))
-      queue_.flags.fetch_or(queue_flag::care_promised);
+    if (!queue_.has_flag(queue_flag::wake_promised))
+      queue_.flags.fetch_or(queue_flag::wake_promised);
     mutex_claim::defer_successor(node);
   }
 
@@ -54,7 +54,7 @@ SPINPARK_DETAIL_ONCE bool mutex_core::wait_for_lock(fairness order, const wait_l
 }
 
 SPINPARK_DETAIL_ONCE bool mutex_core::adopt_sleeper(wait_node& node) noexcept {
-  return (queue_.flags.load() & queue_flag::care_promised) != 0 && wake_at_release(node, word_);
+  return (queue_.flags.load() & queue_flag::wake_promised) != 0 && wake_at_release(node, word_);
 }
 
 SPINPARK_DETAIL_ONCE void mutex_core::stir() noexcept { stir_mutex_word(word_); }

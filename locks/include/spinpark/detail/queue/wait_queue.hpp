@@ -29,8 +29,8 @@ class activity_hint {
 // The bits of wait_queue::flags. The last is `recorder_mark`.
 namespace queue_flag {
 inline constexpr std::uint8_t turn_reserved = 1;   // By the first waiter: newcomers must queue.
-inline constexpr std::uint8_t care_requested = 2;  // These two are a linked mutex's:
-inline constexpr std::uint8_t care_promised = 4;   // see mutex/core.hpp.
+inline constexpr std::uint8_t wake_requested = 2;  // These two are a linked mutex's:
+inline constexpr std::uint8_t wake_promised = 4;   // see mutex/core.hpp.
 inline constexpr std::uint8_t real_time = 8;       // A waiter may have a real-time priority.
 }  // namespace queue_flag
 
