@@ -103,11 +103,6 @@ class posix_rwlock {
       return EDEADLK;
     if (own == side::readers && state().has(shared_bit::full)) return EAGAIN;
     const fairness order = lock_order();
-    if (own == side::readers && until.is_never()) {
-      wait_policy::spin_behind_writer(queue(side::writers), [this] {
-        return !state().has(shared_bit::asleep | shared_bit::writer);
-      });
-    }
     turn_claim wanted(*this, own);
     // A reader may hold the lock already, so it tries whoever is queued.
     const bool may_try = own == side::readers || queue(own).admits_newcomer(order);

@@ -67,7 +67,11 @@ class wait_policy {
     if (!spins()) return false;
     if (history().is_warm() || one_in(spins_per_watch, time())) {
       history().record_watch(is_hot_now());
-      if (history().is_hot()) return false;
+      if (history().is_hot()) {
+        // A queue would let shared waiters back in one after another, each to contend again.
+        if (terms_.is_mutex || cpus() <= few_cpus) return false;
+        time() = pause_for(time(), longest_spin);
+      }
     }
     return poll(try_take, /*is_first=*/false);
   }
@@ -129,8 +133,16 @@ class wait_policy {
     // ever beaten, so the successor is woken while the lock is held, to find it taken and nap.
     is_in_convoy_ = turns_over_fast_ && !spins_pay() && may_nap();
     if (is_in_convoy_) return nap;
-    // With many CPUs a queue is long, and a pause for each waiter would add up.
-    if (!history().is_hot() || !spins() || (has_queued && cpus() > few_cpus)) return 0;
+    if (has_queued && cpus() > few_cpus) {
+      // A long pause for each waiter would add up. But with none, a queue in which all spin hands
+      // the lock to another core at every turn, and never falls asleep.
+      const bool came_quickly = time() - slept_since_ < longest_spin;
+      if (terms_.order != fairness::fifo && spins_pay() && (came_quickly || history().is_hot())) {
+        time() = pause_for(now(), watch_length);
+      }
+      return 0;
+    }
+    if (!history().is_hot() || !spins()) return 0;
     time() = now();
     for (const nanoseconds end = time() + longest_spin; time() < end;) {
       if (!is_hot_now()) return 0;
@@ -159,20 +171,6 @@ class wait_policy {
   }
 
   [[nodiscard]] bool defers_successor() const noexcept { return !is_in_convoy_; }
-
-  // For a reader that may overtake `writers`: lets one in that is spinning for its reserved turn.
-  template <class IsSpinning>
-  static void spin_behind_writer(const wait_queue& writers, IsSpinning is_spinning) noexcept {
-    const auto is_due = [&] {
-      return !writers.admits_newcomer(fairness::bounded) && is_spinning();
-    };
-    if (!may_spin() || !is_due()) return;
-    nanoseconds time = now();
-    if (!caller_priority(time).seems_ordinary()) return;
-    for (const nanoseconds end = time + longest_spin; time < end && is_due();) {
-      time = pause_for(time, first_pause << pause_doublings);
-    }
-  }
 
  private:
   [[nodiscard]] wait_queue& queue() const noexcept { return terms_.queue; }
