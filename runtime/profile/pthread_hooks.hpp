@@ -128,10 +128,9 @@ struct recorded_blocking : Next {
   int operator()(auto... arguments) {
     return recorded_forward(static_cast<Next&>(*this), arguments...);
   }
-  auto function() noexcept {
-    return [next = Next::function()](auto... arguments) {
-      return recorded_forward(next, arguments...);
-    };
+  int call_uncounted(auto... arguments) {
+    auto next = Next::function();
+    return recorded_forward(next, arguments...);
   }
 };
 

@@ -61,7 +61,7 @@ class mutex_claim {
   void note_woken(std::uint32_t sleep_bit) noexcept { owed_ = sleep_bit; }
   [[nodiscard]] bool owes_wake() const noexcept { return owed_ != 0; }
   void pass_wake_on() noexcept {
-    if (owed_ != 0 && set_sleep_bit(word_, owed_) == 0) unpark(&word_, owed_, woken_by_release());
+    if (owed_ != 0 && set_sleep_bit(word_, owed_) == 0) wake_mutex_sleepers(&word_, owed_);
     owed_ = 0;
   }
   void defer_successor(wait_node& node) noexcept { wake_at_release(node, word_); }

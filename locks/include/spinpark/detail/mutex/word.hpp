@@ -23,13 +23,20 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 inline constexpr std::uint32_t mutex_held = 1;
 inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
 
+// Only the address is used, so the mutex may have been freed.
+[[gnu::visibility("hidden")]] void wake_mutex_sleepers(const futex_word* word,
+                                                       std::uint32_t sleep_bits) noexcept;
+
+#if defined(SPINPARK_DETAIL_DEFINES)
 // Not one, which might stall or lack a CPU while the rest depend on it. Nor all: after a broadcast
 // to a pool of threads, most would find no work. But a confined process leaves the order of
 // priorities to the kernel, and two would race.
-[[gnu::always_inline]] inline int woken_by_release() noexcept {
-  if (is_confined.load(std::memory_order_relaxed)) return 1;
-  return 2 * usable_cpus.load(std::memory_order_relaxed);
+SPINPARK_DETAIL_ONCE void wake_mutex_sleepers(const futex_word* word,
+                                              std::uint32_t sleep_bits) noexcept {
+  const int count = 2 * usable_cpus.load(std::memory_order_relaxed);
+  unpark(word, sleep_bits, is_confined.load(std::memory_order_relaxed) ? 1 : count);
 }
+#endif
 
 // Bits 12 to 40 of the thread pointer: threads' stacks are whole pages apart.
 inline std::uint32_t this_thread_tag() noexcept {
@@ -61,7 +68,7 @@ inline std::uint32_t this_thread_tag() noexcept {
   }
   const std::uint32_t seen = word.exchange(0, std::memory_order_release);
   if ((seen & anyone_asleep) != 0) [[unlikely]] {
-    unpark(&word, seen, woken_by_release());
+    wake_mutex_sleepers(&word, seen);
   }
 }
 
