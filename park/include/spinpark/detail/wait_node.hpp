@@ -27,11 +27,12 @@ inline constexpr std::uint32_t timekeeper = 1U << 15;  // Owner: it will soon ro
 inline constexpr std::uint32_t crowded = 1U << 16;     // Successor: see wait_node::table_for().
 
 // In a condition's list. `chosen` is not set after `leaving` or `recalled`.
-inline constexpr std::uint32_t chosen = 1U << 8;     // Signaller: unlinked, `signalled` follows.
-inline constexpr std::uint32_t signalled = 1U << 9;  // Signaller: it is done with the node.
-inline constexpr std::uint32_t leaving = 1U << 10;   // Owner: it will unlink itself.
-inline constexpr std::uint32_t standby = 1U << 11;   // Anyone: `covers` may not use its signal.
-inline constexpr std::uint32_t recalled = 1U << 12;  // Anyone: wake as if signalled.
+inline constexpr std::uint32_t chosen = 1U << 8;      // Signaller: unlinked, `signalled` follows.
+inline constexpr std::uint32_t signalled = 1U << 9;   // Signaller: it is done with the node.
+inline constexpr std::uint32_t leaving = 1U << 10;    // Owner: it will unlink itself.
+inline constexpr std::uint32_t standby = 1U << 11;    // Anyone: `covers` may not use its signal.
+inline constexpr std::uint32_t recalled = 1U << 12;   // Anyone: wake as if signalled.
+inline constexpr std::uint32_t long_wait = 1U << 17;  // Signaller: a hint, for thread_history.
 
 // In either.
 inline constexpr std::uint32_t gone = 1U << 0;  // Owner: it has left; whoever unlinks it recycles.

@@ -190,7 +190,7 @@ class condition_list {
   template <class IsWanted>
   node_chain choose(bool all, IsWanted is_wanted) noexcept {
     node_chain chosen;
-    const wait_node* oldest_sleeper = nullptr;
+    wait_node* oldest_sleeper = nullptr;
     int woken = 0;
     for (wait_node* node = first_.load(relaxed); node != nullptr; node = node->next.load(relaxed)) {
       prefetch_for_write(node);
@@ -206,8 +206,11 @@ class condition_list {
       if (++woken == 1 && (state & anyone_asleep) != 0) oldest_sleeper = node;
       if (!all) break;
     }
-    if (woken != 0)
-      history_.record(oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken));
+    if (woken == 0) return chosen;
+    const bool was_short = oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken);
+    // The waiter cannot judge this, since it would count the time that it takes to wake.
+    if (!was_short && history_.is_blank()) oldest_sleeper->state.fetch_or(node_bit::long_wait);
+    history_.record(was_short);
     return chosen;
   }
 

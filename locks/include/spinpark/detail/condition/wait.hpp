@@ -37,10 +37,12 @@ class condition_wait {
     const bool woken = node_ == nullptr ? sleep_unlisted(limit, sleep)
                                         : is_listed_too_low() || sleep_listed(limit, sleep);
     recorded_.end(woken);
-    if (is_first_wait_)
-      record_wait_for_new_event(woken && event_history::is_short(now() - start_, 1));
     if (unlisted_value_ != 0) list_.unlisted_.remove_user();
-    return (node_ != nullptr && finish(woken)) || woken;
+    const bool was_chosen = node_ != nullptr && finish(woken);
+    if (is_first_wait_) {
+      record_wait_for_new_event(was_chosen && (last_state_ & node_bit::long_wait) == 0);
+    }
+    return was_chosen || woken;
   }
 
   bool await(const wait_limit& limit) {
