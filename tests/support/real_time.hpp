@@ -92,7 +92,8 @@ inline void check_served_by_priority(const std::function<void()>& close,
                                            {SCHED_RR, {0, 30, 10, 20}},
                                            {SCHED_FIFO, {20, 0, 10, 30}}}) {
       CAPTURE(way);
-      CAPTURE(arrivals.front());
+      const int first_to_arrive = arrivals.front();
+      CAPTURE(first_to_arrive);
       close();
       CHECK(order_of_service(arrivals, way, policy, enter, leave) == std::vector{30, 20, 10, 0});
     }
