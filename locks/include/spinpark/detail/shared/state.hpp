@@ -194,7 +194,7 @@ class shared_state {
   // The same guess as in try_read_if_idle().
   [[gnu::always_inline]] bool release_if_only_reader() noexcept {
     std::uint64_t alone = shared_bit::reader;
-    return word_.compare_exchange_strong(alone, 0);
+    return word_.compare_exchange_strong(alone, 0U);
   }
 
   // For the writer, once it holds the lock alone.
