@@ -119,3 +119,11 @@ TEST_CASE("one thread may arrive at a barrier for several") {
   barrier.arrive_and_wait();
   CHECK_NOTHROW(barrier.wait(std::move(first)));  // NOLINT(performance-move-const-arg)
 }
+
+TEST_CASE("a stop token in braces ends a timed wait") {
+  spinpark::counting_semaphore<> permits(0);
+  const std::jthread waiter([&](const std::stop_token& stop) {
+    CHECK_FALSE(permits.try_acquire_for(std::chrono::hours(1), {stop}));
+  });
+  test::wait_for_nodes(1);
+}

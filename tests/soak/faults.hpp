@@ -69,9 +69,12 @@ void note_nodes(const void* memory, std::size_t bytes) noexcept;
 bool is_in_wait_node(std::uintptr_t address);
 
 // The preload's own copies of the engine's variables; null unless it is loaded.
+// Unmangled, since Clang would tag the names in some files and not in others.
+extern "C" {
 extern spinpark::detail::node_pool* preload_nodes;
 extern spinpark::detail::statistics* preload_statistics;
 extern std::atomic<int>* preload_cpus;
+}
 
 }  // namespace soak
 

@@ -83,7 +83,10 @@ SCENARIO(confined_mutex_loses_no_wake_up, 2, 20) {
         once();
         once();
       },
-      once, [&] { mutex.lock(&when) == 0 && mutex.unlock() == 0; });
+      once,
+      [&] {
+        if (mutex.lock(&when) == 0) mutex.unlock();
+      });
 }
 
 }  // namespace

@@ -128,7 +128,12 @@ inline fiber_hook* hook_in(std::uintptr_t notes, const elf_segment& segment) noe
   return for_each_module(visit, nullptr) == 0;
 }
 
-[[gnu::visibility("hidden"), gnu::used]] inline const bool knows_of_fibers = share_fiber_runtime();
+[[gnu::visibility("hidden")]] inline bool knows_of_fibers = false;
+
+// Before the module's own constructors, which may wake a fiber. Each file has a copy.
+[[gnu::constructor(101)]] static void find_fibers_first() noexcept {
+  if (!knows_of_fibers) knows_of_fibers = share_fiber_runtime();
+}
 
 #endif
 #endif
