@@ -29,8 +29,12 @@ need_packages "${lint_packages[@]}" ${python:+mypy}
 with_folder_locked default configure default
 cd "$root" || exit
 
+# GLib is for a program that a test compiles by itself, so the build has no flags for it.
 run_tidy() {
-  clang-tidy -p build --quiet --extra-arg=-Wno-unknown-warning-option \
+  local glib
+  read -ra glib < <(pkg-config --cflags-only-I glib-2.0)
+  clang-tidy -p build --quiet "${glib[@]/#-I/--extra-arg=-isystem}" \
+    --extra-arg=-Wno-unknown-warning-option \
     --extra-arg=-Wno-unused-command-line-argument \
     --extra-arg=-Wno-ignored-optimization-argument "$@" 2>&1
 }
