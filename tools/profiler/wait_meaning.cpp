@@ -115,11 +115,14 @@ bool is_parking_place(const lock_report& group, std::uint64_t duration) {
   const std::uint64_t each = group.waits.time / group.members.size();
   if (group.kind != "mutex" || group.threads != 1 || each < std::max(duration / 2, shortest))
     return false;
-  const auto looping = group.holder_activities.find(
-      activity_name(static_cast<std::uint64_t>(format::thread_activity::in_event_loop)));
-  if (looping != group.holder_activities.end() && looping->second > group.waits.time / 2)
-    return true;
-  return group.members.size() > 1 && group.holder_waits_for.empty();
+  const auto holder_was_mostly = [&](format::thread_activity activity) {
+    const auto found =
+        group.holder_activities.find(activity_name(static_cast<std::uint64_t>(activity)));
+    return found != group.holder_activities.end() && found->second > group.waits.time / 2;
+  };
+  if (holder_was_mostly(format::thread_activity::in_event_loop)) return true;
+  return group.members.size() > 1 && group.holder_waits_for.empty() &&
+         !holder_was_mostly(format::thread_activity::running);
 }
 
 }  // namespace spinpark::profiler
