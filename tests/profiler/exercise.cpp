@@ -33,20 +33,35 @@ struct original {
     }
   }
 
+  // Small values and copies of other words make ids, kinds and addresses that pass for real ones.
+  [[nodiscard]] spinpark::cli::descriptor damaged(std::span<const edit> edits) const {
+    const auto place = [&](std::uint32_t number) { return places[number % places.size()]; };
+    words changed = content;
+    for (const edit& each : edits) {
+      std::uint32_t& word = changed[place(each.place)];
+      word = std::array{each.value, each.value % 32, word + each.value % 5 - 2,
+                        changed[place(each.value)]}[each.place >> 30];
+    }
+    if (pwrite(file.get(), changed.data(), changed.size() * 4, 0) < 0) std::abort();
+    return spinpark::cli::descriptor(dup(file.get()));
+  }
+
   words content;
   std::vector<std::size_t> places;
+  spinpark::cli::descriptor file{memfd_create("profile", MFD_CLOEXEC)};  // New pages are slow.
 };
 
 void require_text(const std::string& output) {
-  const auto is_control = [](unsigned char next) { return next < ' ' && next != '\n'; };
-  if (std::ranges::any_of(output, is_control)) std::abort();
+  const char* controls =
+      "\1\2\3\4\5\6\7\10\11\13\14\15\16\17\20\21\22\23\24\25\26\27\30\31\32\33\34\35\36\37";
+  if (std::strcspn(output.c_str(), controls) != output.size()) std::abort();
 }
 
 // Loading the C library's symbols takes far longer than a report.
 profiler::symbolizer& shared_symbolizer() {
   static std::unique_ptr<profiler::symbolizer> names;
   static unsigned uses = 0;
-  if (uses++ % 500 == 0) names = std::make_unique<profiler::symbolizer>();
+  if (uses++ % 5000 == 0) names = std::make_unique<profiler::symbolizer>();
   return *names;
 }
 
@@ -56,11 +71,7 @@ bool read_damaged_profile(std::span<const edit> edits) {
   static const original first(SOURCE_FOLDER "/version1.gz");
   static const original second(SOURCE_FOLDER "/version2.gz");
   const original& saved = edits.size() % 4 == 0 ? first : second;
-  words content = saved.content;
-  for (const edit& each : edits)
-    content[saved.places[each.place % saved.places.size()]] = each.value;
-  spinpark::cli::descriptor file(memfd_create("profile", MFD_CLOEXEC));
-  if (write(file.get(), content.data(), content.size() * 4) < 0) std::abort();
+  spinpark::cli::descriptor file = saved.damaged(edits);
   try {
     const profiler::report profile =
         make_report(profiler::profile_file("damaged", std::move(file)), shared_symbolizer());

@@ -6,7 +6,7 @@
 
 namespace test {
 
-// Overwrites one word in or near a record of the saved profile.
+// Changes one word in or near a record of the saved profile. The top bits of `place` say how.
 struct edit {
   std::uint32_t place;
   std::uint32_t value;
