@@ -170,7 +170,8 @@ struct lock_record {
   record_id timeline;          // Given once `waits.time` reaches a millisecond.
   std::uint32_t threads;       // How many different threads and fibers have waited.
   std::uint32_t most_waiters;  // The most that slept on it at once.
-  std::array<std::uint32_t, 3> spare;
+  std::int32_t last_taker;     // Of a private sem_t that started at one: a thread's id, or zero.
+  std::array<std::uint32_t, 2> spare;
   wait_totals waits;
   std::uint64_t reserved_total;
   std::array<std::uint64_t, wait_scale::size> histogram;  // Counts of waits.
@@ -364,7 +365,7 @@ struct order_record {
   ordered_lock held;
   ordered_lock wanted;
   // Its other holds, outermost first, up to a zero: twice the life, plus one if it was shared.
-  std::array<std::uint32_t, 9> guards;
+  std::array<std::uint32_t, 31> guards;
   std::int32_t tid;
 };
 
@@ -443,8 +444,9 @@ struct header {
   std::uint32_t thread_serial;
   std::uint32_t thread_cursor;  // The recorder's own.
   std::uint32_t features;
-  std::uint32_t is_disk_full;  // Set by the watcher, to stop new records.
-  std::array<std::uint32_t, 21> spare;
+  std::uint32_t is_disk_full;      // Set by the watcher, to stop new records.
+  std::uint32_t sampler_delay_us;  // The longest that one of the watcher's samples was overdue.
+  std::array<std::uint32_t, 20> spare;
   losses lost;
   std::array<char, 3648> command;
   std::array<std::uint64_t, overall_time_scale::size> timeline;  // All contention together.
@@ -455,7 +457,7 @@ static_assert(sizeof(process_record) == 256 && sizeof(module_record) == 1024 &&
               sizeof(lock_record) == 2496 && sizeof(waiter_record) == 128 &&
               sizeof(holder_record) == 64 && sizeof(timeline_record) == 7936 &&
               sizeof(thread_record) == 4096 && sizeof(task_record) == 72 &&
-              sizeof(remark_record) == 24 && sizeof(order_record) == 128 &&
+              sizeof(remark_record) == 24 && sizeof(order_record) == 216 &&
               offsetof(header, timeline) == 4096 && sizeof(header) == 33792);
 
 // Tables follow the header and each other with no gaps. `table_count` gives the file's size.

@@ -47,12 +47,18 @@ inline wait_subject subject_of(const sem_t* semaphore) noexcept {
   return {semaphore, nullptr, detail::lock_kind::semaphore};
 }
 
+inline bool is_private_semaphore(const wait_subject& subject) noexcept {
+  constexpr std::size_t shared_word = 2;
+  return subject.kind == detail::lock_kind::semaphore &&
+         load(static_cast<const std::uint32_t*>(subject.lock)[shared_word]) == 0;
+}
+
 // Ends too if the thread is cancelled, or a signal handler jumps out: no destructor would run.
 class forwarded_wait {
  public:
   forwarded_wait(const wait_subject& subject, bool is_timed) noexcept
       : note_{subject, now(), 0, is_timed, false, {}} {
-    begin_forwarded_wait(note_);
+    begin_forwarded_wait(note_, !is_private_semaphore(subject));
     _pthread_cleanup_push(
         &cleanup_, [](void* note) { end_wait(*static_cast<wait_note*>(note), false, 0); }, &note_);
   }

@@ -90,6 +90,7 @@ class set_view {
     if (lock->process != file.process()) {
       lock->record = 0;
       lock->holders = {};
+      lock->last_taker = 0;
       __atomic_store_n(&lock->process, file.process(), __ATOMIC_RELEASE);
     }
     if (mark != nullptr) {
@@ -184,6 +185,25 @@ record_id create_record(const known_lock& lock, const wait_note& note, record_id
   });
 }
 
+void publish_taker(const known_lock& lock) noexcept {
+  auto* record = file.find<lock_record>(load(lock.record));
+  if (record != nullptr && (record->flags & lock_flag::merged) == 0)
+    store(record->last_taker, load(lock.last_taker));
+}
+
+void begin_life(const void* lock, const void* mark, bool is_binary) noexcept {
+  decltype(known_lock::init_stack) frames{};
+  unwind(frames);
+  set_view set(lock);
+  set.edit([&] {
+    set.remove();
+    known_lock* entry = set.enter(mark);
+    if (entry == nullptr) return;
+    entry->init_stack = frames;
+    entry->is_binary = is_binary;
+  });
+}
+
 std::string_view fitted_name(const char* name) noexcept {
   std::size_t size = strnlen(name, sizeof name_record::text);
   while (size > 0 && (name[size] & 0xc0) == 0x80) --size;  // Never cuts a UTF-8 letter in two.
@@ -235,19 +255,25 @@ record_id record_of(known_lock& lock, const wait_note& note, record_id stack) no
     set_view(note.subject.lock).edit([&] {
       if (lock.record == 0) store(lock.record, create_record(lock, note, stack));
     });
+    publish_taker(lock);
   }
   return load(lock.record);
 }
 
-void note_init(const void* lock, pthread_type type, bool may_be_held) noexcept {
-  decltype(known_lock::init_stack) frames{};
-  unwind(frames);
-  if (may_be_held) end_all_holds(lock);
-  set_view set(lock);
-  set.edit([&] {
-    set.remove();
-    if (known_lock* entry = set.enter(mark_of(lock, type))) entry->init_stack = frames;
-  });
+void note_init(const void* lock, pthread_type type) noexcept {
+  end_all_holds(lock);
+  begin_life(lock, mark_of(lock, type), /*is_binary=*/false);
+}
+
+void note_semaphore_init(const void* semaphore, bool is_binary) noexcept {
+  begin_life(semaphore, nullptr, is_binary);
+}
+
+void note_taker(const void* semaphore) noexcept {
+  known_lock* lock = find_lock(reinterpret_cast<std::uintptr_t>(semaphore));
+  if (lock == nullptr || !lock->is_binary) return;
+  store(lock->last_taker, this_thread_id());
+  publish_taker(*lock);
 }
 
 void forget_lock(const void* lock) noexcept {

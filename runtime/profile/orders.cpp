@@ -58,10 +58,10 @@ bool is_ordered(const live_hold& hold) noexcept {
   for (live_hold& hold : held) {
     if (!is_ordered(hold) || !note_of(hold).has_own_life) continue;
     decltype(order_record::guards) guards{};
+    static_assert(guards.size() >= hold_capacity);
     std::size_t count = 0;
     for (const live_hold& other : held) {
-      if (&other != &hold && is_ordered(other) && count < guards.size())
-        guards[count++] = guard_word(other);
+      if (&other != &hold && is_ordered(other)) guards[count++] = guard_word(other);
     }
     file.intern<order_record>(
         mix(chain, guard_word(hold)),
@@ -89,7 +89,7 @@ void note_order(const void* lock, const void* mark, bool may_fail, std::uintptr_
                 bool announces_new_life) noexcept {
   thread_record* thread = find_record(fiber);
   const std::uint32_t count = thread != nullptr ? holds_in(*thread) : 0;
-  if (count == 0 || load(thread->holds_missed) != 0) return;
+  if (count == 0) return;
   const live_hold& wanted = thread->holds[count - 1];
   known_lock* known = enter_lock({lock, mark, detail::lock_kind::mutex});
   if (known == nullptr || wanted.address() != reinterpret_cast<std::uintptr_t>(lock)) return;
@@ -101,7 +101,8 @@ void note_order(const void* lock, const void* mark, bool may_fail, std::uintptr_
   // guard.
   note.has_own_life = announces_new_life || mark != nullptr || known->init_stack[0] != 0 ||
                       module_of(locate(wanted.address()).where) != 0;
-  if (may_fail || count == 1 || !note.has_own_life) return;
+  // A hold that found no room may be the outer lock that makes this order safe.
+  if (may_fail || count == 1 || !note.has_own_life || load(thread->holds_missed) != 0) return;
 
   const std::span held(thread->holds.data(), count - 1);
   std::uint64_t chain = mix(mix(0, file.process()), guard_word(wanted));

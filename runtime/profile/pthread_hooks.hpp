@@ -94,9 +94,15 @@ template <class Call>
 
 template <class Next, class Object, class... Deadline>
 int recorded_forward(Next&& next, Object* object, Deadline... deadline) {
-  if (!is_recording() || !profile::seems_taken(object)) return next(object, deadline...);
+  if (!is_recording()) return next(object, deadline...);
+  const auto take = [&] {
+    const int result = next(object, deadline...);
+    if (std::is_same_v<Object, sem_t> && result == 0) profile::note_taker(object);
+    return result;
+  };
+  if (!profile::seems_taken(object)) return take();
   profile::forwarded_wait wait(profile::subject_of(object), sizeof...(deadline) != 0);
-  return wait.end(next(object, deadline...));
+  return wait.end(take());
 }
 
 // glibc releases and retakes the mutex inside its own wait.

@@ -52,6 +52,7 @@ void before_fork() noexcept {
 
 constinit next_function<int(void*)> next_dlclose{"dlclose"};
 constinit next_function<int(sem_t*, int, unsigned)> next_sem_init{"sem_init"};
+constinit next_function<int(sem_t*)> next_sem_trywait{"sem_trywait"};
 
 // These would report the recorder's own reads of stacks, and its races, as the program's errors.
 const char* find_checker() noexcept {
@@ -114,9 +115,16 @@ SPINPARK_ENTRY int spinpark_dlclose(void* library) {
 
 // A semaphore has no room for a mark, so only this tells a new one from the last at its address.
 SPINPARK_ENTRY int spinpark_sem_init(sem_t* semaphore, int is_shared, unsigned value) {
-  if (is_recording()) profile::note_init(semaphore, pthread_type::none, /*may_be_held=*/false);
+  if (is_recording()) profile::note_semaphore_init(semaphore, is_shared == 0 && value == 1);
   return profile::next_sem_init.function()(semaphore, is_shared, value);
+}
+
+SPINPARK_ENTRY int spinpark_sem_trywait(sem_t* semaphore) {
+  const int result = profile::next_sem_trywait.function()(semaphore);
+  if (result == 0 && is_recording()) profile::note_taker(semaphore);
+  return result;
 }
 
 SPINPARK_EXPORT_MERGED(dlclose, SPINPARK_FIRST_GLIBC);
 SPINPARK_EXPORT_MERGED(sem_init, SPINPARK_FIRST_GLIBC);
+SPINPARK_EXPORT_MERGED(sem_trywait, SPINPARK_FIRST_GLIBC);

@@ -57,7 +57,7 @@ struct wait_state {
   bool is_long;
   bool is_live;
   bool has_parked;
-  bool is_forwarded;
+  bool is_external;
 };
 
 struct finished_wait {
@@ -144,7 +144,7 @@ void enter_live_table(wait_note& note) noexcept {
   }
   const int flags = (note.is_timed ? wait_flag::timed : 0) |
                     (note.subject.is_behind_writers ? wait_flag::behind_writers : 0) |
-                    (state.is_forwarded ? wait_flag::external : 0);
+                    (state.is_external ? wait_flag::external : 0);
   state.thread->wait = {lock_address(note),
                         static_cast<std::uint64_t>(note.start),
                         state.lock_id,
@@ -294,8 +294,8 @@ void begin_wait(wait_note& note) noexcept {
   enter_deferred_wait();
 }
 
-void begin_forwarded_wait(wait_note& note) noexcept {
-  state_of(note).is_forwarded = true;
+void begin_forwarded_wait(wait_note& note, bool is_external) noexcept {
+  state_of(note).is_external = is_external;
   hide_hold(note);
   will_park(note);
 }

@@ -9,7 +9,8 @@
 namespace spinpark::detail::profile {
 
 void begin_wait(wait_note& note) noexcept;
-void begin_forwarded_wait(wait_note& note) noexcept;  // One in glibc, which sleeps at once.
+// One in glibc, which sleeps at once. `is_external` is as the wait_flag.
+void begin_forwarded_wait(wait_note& note, bool is_external) noexcept;
 void will_park(wait_note& note) noexcept;
 void will_yield() noexcept;
 void end_wait(wait_note& note, bool succeeded, nanoseconds latest) noexcept;

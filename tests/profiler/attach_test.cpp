@@ -33,6 +33,20 @@ TEST_CASE_FIXTURE(workspace,
   CHECK_HAS(told("", "exited"), "exited holding yard::gate");
 }
 
+TEST_CASE_FIXTURE(workspace,
+                  "a cycle through the preload's queues is found, unless a wait is timed") {
+  prepare(with_start + R"(launcher='./spinpark run'
+      for name in queued-mutex queued-writer queued-reader signalled exited; do
+        start $name; ./spinpark profile -p $pid -o $name 2>$name.text & watchers+=" $!"
+      done
+      start queued-timed; ./spinpark profile -p $pid --duration 1.5 2>text; wait $watchers)");
+  expect("grep -l '^Deadlock.*: 2 threads wait for each other' *text",
+         "queued-mutex.text\nqueued-reader.text\nqueued-writer.text\nsignalled.text\n");
+  expect("grep -c 'exited holding yard::gate' exited.text", "1\n");
+  expect_json(R"(.deadlocks, ([.waits_in_progress[] | select(.contention).timed] | sort))",
+              "[]\n[false,false,false,false,false,true]");
+}
+
 TEST_CASE_FIXTURE(workspace, "a hang that is no deadlock shows where the holder is") {
   prepare(with_start + R"(start reads; ./spinpark profile -p $pid --duration 1.2 2>text
                           ./spinpark top -n 1 $pid >screen
@@ -49,6 +63,18 @@ TEST_CASE_FIXTURE(workspace, "an attached profile ends with its process, and mea
       kill -CONT $pid; wait $pid $!; sed -i /ready/d out)");
   expect_turns("take_turn");
   expect_json(".outcome, .locks[0].holder_states[0].name", "ended\nblocked in a sleep");
+}
+
+TEST_CASE_FIXTURE(workspace, "a busy sampled mutex is one entry, named by the program's code") {
+  for (const std::string launcher : {"", "./spinpark run"}) {
+    prepare(with_start + "launcher='" + launcher +
+            R"('; start hand-over; ./spinpark profile -p $pid 2>text &
+        until ./spinpark report -f json 2>gone | jq -e '.locks[0].waits > 100' >seen; do sleep 0.1; done
+        kill $!; wait $!)");
+    expect_json(
+        R"(.locks[0].wait_ns / .lost_ns > 0.8, (.locks[0].name | test("^mutex.*hand_over")))",
+        "true\ntrue");
+  }
 }
 
 TEST_CASE_FIXTURE(workspace, "threads, memory and the program's file may vanish during sampling") {

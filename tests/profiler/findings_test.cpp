@@ -6,7 +6,8 @@ using test::workspace;
 TEST_CASE_FIXTURE(workspace, "each cycle in the order of locks is reported once") {
   for (const std::string scenario :
        {"inversion", "rwlock-inversion", "linked-inversion", "linked-rwlock-inversion", "pairs",
-        "read-outer", "two-outers", "read-write", "wait", "short-lives inversion"}) {
+        "read-outer", "two-outers", "deep-inversion", "read-write", "wait",
+        "short-lives inversion"}) {
     CAPTURE(scenario);
     profile("--lock-order ./order_subject " + scenario);
     expect_json("[.lock_order[].threads | length]", "[2]");
@@ -23,8 +24,9 @@ TEST_CASE_FIXTURE(workspace, "each cycle in the order of locks is reported once"
 
 TEST_CASE_FIXTURE(workspace, "orders that cannot deadlock are not reported") {
   for (const std::string scenario :
-       {"tries", "linked-tries", "outer", "linked-outer", "read-read", "linked-read-read", "reuse",
-        "rwlock-reuse", "linked-reuse", "linked-rwlock-reuse", "recursion"}) {
+       {"tries", "linked-tries", "outer", "linked-outer", "deep-outer", "overflow-outer",
+        "read-read", "linked-read-read", "reuse", "rwlock-reuse", "linked-reuse",
+        "linked-rwlock-reuse", "recursion"}) {
     CAPTURE(scenario);
     profile("--lock-order ./order_subject " + scenario);
     expect("./spinpark report --fail-on lock-order | grep -c 'No cycle was found'", "1\n");
@@ -40,10 +42,16 @@ TEST_CASE_FIXTURE(workspace, "a report fails on the findings that it is told to"
   expect(check + "--fail-on hangs", "", "hangs not in", 2);
 
   profile("./subject ten");
-  expect(check + "--fail-on lock-order", "", "made without --lock-order");
+  expect(check + "--fail-on lock-order", "", "made without --lock-order", 1);
   expect(check + "--max-lost 1m", "");
   expect(check + "--max-lost 50ms", "", "over the limit of 50.0 ms", 3);
   expect(check + "--max-lost -1", "", "'-1' is not a time", 2);
+
+  prepare(
+      R"(echo 'int sleep(int); int main(void) { return sleep(50); }' | gcc -static -x c - -o static
+      ./spinpark profile --lock-order ./static 2>text &
+      until ./spinpark report 2>gone | grep -q 'not recorded'; do sleep 0.02; done; kill $!; wait)");
+  expect(check + "--fail-on lock-order", "", "no process loaded the recorder", 1);
 }
 
 TEST_CASE_FIXTURE(workspace, "profile can end a deadlocked program, with its children") {
@@ -54,6 +62,27 @@ TEST_CASE_FIXTURE(workspace, "profile can end a deadlocked program, with its chi
     expect("./spinpark report --fail-on deadlock | grep -c ^Deadlock", "1\n", "failed: a deadlock");
   }
   expect("./spinpark profile --kill-on-deadlock ./subject _exit", "", "status 7", 7);
+}
+
+TEST_CASE_FIXTURE(workspace, "a deadlock that is only probable is killed only on request") {
+  // Without the recorder, the last that is known of each thread is the sample of its wait.
+  for (const std::string launcher : {"", "env -i"}) {
+    expect(
+        "rm -f text json; launcher='" + launcher + "'; " + test::with_await +
+            R"(./spinpark profile --kill-on-deadlock $launcher ./waits_subject until-signal 2>text &
+      await 'not certain' text; kill -USR1 $!; wait $!; ./spinpark report --fail-on deadlock >shown)",
+        "");
+    expect_json(".waits_in_progress", "[]");
+  }
+  expect("./spinpark profile --kill-on-probable-deadlock ./waits_subject until-posted", "",
+         "ending the deadlocked program", 3);
+  expect("./spinpark report --fail-on deadlock >shown", "", "failed: a probable deadlock", 3);
+}
+
+TEST_CASE_FIXTURE(workspace, "a wait for one's own lock is no deadlock until it has lasted") {
+  profile("./waits_subject exits-parked");
+  expect_json(".locks[0] | .name, .unfinished", "yard::gate\n1");
+  expect_json("(.deadlocks != []) == (.locks[0].wait_ns > 75e7)", "true");
 }
 
 TEST_CASE_FIXTURE(workspace, "two profiles are matched by name and site, across a rebuild") {

@@ -87,6 +87,39 @@ void common_outer() {
   guarded_by(take, take);
 }
 
+// Each order is under `Depth` locks of its own, and then under those that `take` gives.
+template <std::size_t Depth>
+auto after_others(auto take) {
+  return [take] {
+    static std::array<std::array<std::mutex, Depth>, 2> others;
+    static std::size_t side = 0;
+    std::vector<std::unique_lock<std::mutex>> held;
+    for (std::mutex& lock : others.at(side++)) held.emplace_back(lock);
+    take(held);
+    return held;
+  };
+}
+
+void deep_outer() {
+  const auto take = after_others<28>([](auto& held) { held.emplace_back(north<std::mutex>); });
+  guarded_by(take, take);
+}
+
+void deep_inversion() {
+  const auto take = after_others<28>([](auto& /*held*/) {});
+  guarded_by(take, take);
+}
+
+// The outer lock is taken while the thread holds more than the recorder can list.
+void outer_after_overflow() {
+  const auto take = after_others<32>([](auto& held) {
+    held.front().unlock();
+    held.emplace_back(north<std::mutex>);
+    held.erase(held.begin(), held.end() - 1);
+  });
+  guarded_by(take, take);
+}
+
 void read_outer() {
   const auto take = [] { return std::shared_lock(north<std::shared_mutex>); };
   guarded_by(take, take);
@@ -156,6 +189,9 @@ int main(int argc, char** argv) {
       {"linked-tries", tries<spinpark::timed_mutex>},
       {"outer", common_outer<std::mutex>},
       {"linked-outer", common_outer<spinpark::mutex>},
+      {"deep-outer", deep_outer},
+      {"deep-inversion", deep_inversion},
+      {"overflow-outer", outer_after_overflow},
       {"read-outer", read_outer},
       {"two-outers", different_outers},
       {"read-read", read_read<std::shared_mutex>},

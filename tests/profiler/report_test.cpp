@@ -6,6 +6,7 @@
 #include "exercise.hpp"
 #include "profiler/demangle.hpp"
 #include "profiler/fitted_line.hpp"
+#include "profiler/wait_meaning.hpp"
 #include "profiler/writers.hpp"
 #include "workspace.hpp"
 
@@ -102,14 +103,36 @@ TEST_CASE("a brief name keeps the scopes and the operator") {
 }
 
 TEST_CASE("a program's own layer over its locks is told from the code that uses them") {
-  for (const std::string name : {"db::port::Mutex::Lock", "db::RWMutex::ReadLock", "CondVar::Wait",
-                                 "MutexLock::~MutexLock", "uv_mutex_lock", "pthreadMutexEnter"}) {
+  for (const std::string name :
+       {"db::port::Mutex::Lock", "db::RWMutex::ReadLock", "CondVar::Wait", "MutexLock::~MutexLock",
+        "uv_mutex_lock", "pthreadMutexEnter", "mozilla::detail::MutexImpl::lock",
+        "mozilla::detail::MutexImpl::mutexLock", "mozilla::detail::MutexImpl::MutexImpl",
+        "mozilla::detail::ConditionVariableImpl::wait_for",
+        "base::internal::LockImpl::LockInternal", "boost::condition_variable::wait"}) {
     CHECK_MESSAGE(names_lock_wrapper(name), name);
   }
   for (const std::string name : {"hold_write_lock", "Block::read", "HealthMonitor::update",
-                                 "reader", "mutex_worker", "LockTable::grow", "::", "_"}) {
+                                 "reader", "mutex_worker", "LockTable::grow", "CacheImpl::read",
+                                 "Impl::init", "Variable::write", "MutexImpl::report", "::", "_"}) {
     CHECK_MESSAGE(!names_lock_wrapper(name), name);
   }
+}
+
+TEST_CASE("mutexes that each keep one thread waiting are idle only if their holder is") {
+  constexpr std::uint64_t second = 1'000'000'000;
+  const auto is_idle = [](const time_shares& holder_activities) {
+    lock_report group;
+    group.kind = "mutex";
+    group.threads = 1;
+    group.members = {0, 1, 2};
+    group.waits.time = 3 * second;
+    group.holder_activities = holder_activities;
+    return is_parking_place(group, second);
+  };
+  CHECK(is_idle({{"blocked in a sleep", 3 * second}}));
+  CHECK(is_idle({{"blocked in epoll", 2 * second}, {"running", second}}));
+  CHECK_FALSE(is_idle({{"running", 3 * second}}));
+  CHECK_FALSE(is_idle({{"running", second}, {"waiting for a CPU", 2 * second}}));
 }
 
 TEST_CASE("only well-formed, harmless characters are printable") {

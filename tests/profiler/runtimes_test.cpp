@@ -12,7 +12,7 @@ TEST_CASE_FIXTURE(workspace, "Rust's Mutex is sampled, and its deadlock is found
     expect_turns("^turns::take_turn$");
     expect_json(".locks[0] | [.name, .sampled, .guessed]", R"(["turns::CRANE",true,false])");
   }
-  expect("./spinpark profile --kill-on-deadlock ./turns deadlock", "",
+  expect("./spinpark profile --kill-on-probable-deadlock ./turns deadlock", "",
          "waits for turns::BERTH\n      in turns::cross", 3);
   prepare("strip turns");
   profile("./turns");
@@ -33,9 +33,23 @@ TEST_CASE_FIXTURE(workspace, "the locks of Abseil, GLib and OpenMP are sampled")
 TEST_CASE_FIXTURE(workspace, "Python's locks are recorded, and its interpreter lock is prominent") {
   profile(R"(/usr/bin/python3 "$SOURCES/turns.py")");
   expect_turns("PyThread_acquire_lock");
+  expect_json(".lock_groups[0].holder_states[0].name", "blocked in a sleep");
   profile(R"(/usr/bin/python3 "$SOURCES/turns.py" compute)");
   expect_json(".locks[0] | .name, .wait_ns > 5e8", "Python's interpreter lock\ntrue");
   expect("grep -A3 '^1\\. Python' text | grep -q _PyEval_EvalFrameDefault", "");
+}
+
+TEST_CASE_FIXTURE(workspace, "a deadlock on Python's locks is found, and its locks are not idle") {
+  const std::string python = R"(/usr/bin/python3 "$SOURCES/turns.py" deadlock)";
+  expect("./spinpark profile --kill-on-probable-deadlock " + python, "ready\n",
+         "probably, as 2 threads wait for each other", 3);
+  expect_json("[.deadlocks[] | .kind, .certain, ([.threads[].holds.lock] | unique | length)]",
+              R"(["cycle",false,2])");
+  expect_json("[.locks[] | select(.unfinished > 0)] | length", "2");
+
+  prepare(with_await + "rm json; " + python + R"( >out & trap "kill $!" EXIT
+      await ready out; ./spinpark profile --pid $! 2>text)");
+  expect_json("[.deadlocks[].kind, .lost_ns > 15e8]", R"(["all blocked",true])");
 }
 
 TEST_CASE_FIXTURE(workspace, "the shards of RocksDB's cache are one entry") {

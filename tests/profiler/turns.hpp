@@ -1,7 +1,9 @@
-// Four threads each hold one lock for 100 ms, and print the nanoseconds that they waited.
+// Four threads each hold one lock for 100 ms, and print the nanoseconds that they waited: in all,
+// and asleep, which leaves out any wait for a CPU.
 #pragma once
 
 #include <cstdio>
+#include <fstream>
 
 #include "staging.hpp"
 
@@ -13,12 +15,22 @@ using std::this_thread::sleep_for;
 using test::start_waiter;
 
 inline std::atomic<long long> nanoseconds_waited;
+inline std::atomic<long long> nanoseconds_awake;
+
+inline long long time_awake() {
+  long long running = 0;
+  long long runnable = 0;
+  std::ifstream("/proc/thread-self/schedstat") >> running >> runnable;
+  return running + runnable;
+}
 
 template <class Take>
 [[gnu::noinline]] void take_turn(Take take) {
+  nanoseconds_awake -= time_awake();
   const auto start = steady_clock::now();
   take();
   nanoseconds_waited += (steady_clock::now() - start) / 1ns;
+  nanoseconds_awake += time_awake();
 }
 
 template <class Take, class Release>
@@ -34,7 +46,8 @@ void take_turns(Take take, Release release) {
   sleep_for(100ms);
   release();
   others = {};
-  std::printf("%lld\n", nanoseconds_waited.exchange(0));
+  const long long waited = nanoseconds_waited.exchange(0);
+  std::printf("[%lld, %lld]\n", waited, waited - nanoseconds_awake.exchange(0));
 }
 
 template <class Lock>

@@ -1,28 +1,50 @@
-"""Four threads each hold a lock for 100 ms, or compute. Prints the nanoseconds that they waited."""
+"""Four threads each hold a lock for 100 ms, and print what they waited as turns.hpp does. Or else
+they `compute`, or two of them `deadlock`."""
+import ctypes
 import sys
 import threading
 import time
 
 crane = threading.Lock()
-waits: list[int] = []
+berth = threading.Lock()
+all_start = threading.Barrier(4)
+waits: list[tuple[int, int]] = []
 
 
-def take_turn() -> None:
-    start = time.monotonic_ns()
+def time_awake() -> int:
+    with open("/proc/thread-self/schedstat") as figures:
+        return sum(map(int, figures.read().split()[:2]))
+
+
+def take_turn(_: int) -> None:
+    all_start.wait()
+    awake, start = time_awake(), time.monotonic_ns()
     with crane:
-        waits.append(time.monotonic_ns() - start)
+        waited = time.monotonic_ns() - start
+        waits.append((waited, waited - (time_awake() - awake)))
         time.sleep(0.1)
 
 
-def compute() -> None:
+def compute(_: int) -> None:
     while time.thread_time() < 0.15:
         sum(range(1000))
 
 
-work = compute if "compute" in sys.argv else take_turn
-threads = [threading.Thread(target=work) for _ in range(4)]
+def deadlock(index: int) -> None:
+    first, second = [(crane, berth), (berth, crane)][index] if index < 2 else (threading.Lock(),) * 2
+    with first:
+        all_start.wait()
+        with second:  # The last two wait for a lock of their own, as an idle Event or Queue does.
+            pass
+
+
+if "deadlock" in sys.argv:
+    ctypes.CDLL(None).prctl(0x59616D61, ctypes.c_long(-1))  # PR_SET_PTRACER_ANY, for Yama.
+    print("ready", flush=True)
+work = deadlock if "deadlock" in sys.argv else compute if "compute" in sys.argv else take_turn
+threads = [threading.Thread(target=work, args=(index,)) for index in range(4)]
 for thread in threads:
     thread.start()
 for thread in threads:
     thread.join()
-print(sum(waits))
+print([sum(column) for column in zip(*waits)])

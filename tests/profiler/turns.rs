@@ -1,22 +1,30 @@
-// Four threads each hold a lock for 100 ms, and the time that they waited is printed. With the
+// Four threads each hold a lock for 100 ms, and print what they waited as turns.hpp does. With the
 // argument `deadlock`, two threads take two locks in opposite orders.
 use std::sync::{Barrier, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-static CRANE: Mutex<u128> = Mutex::new(0);
-static BERTH: Mutex<u128> = Mutex::new(0);
+static CRANE: Mutex<[i64; 2]> = Mutex::new([0, 0]);
+static BERTH: Mutex<[i64; 2]> = Mutex::new([0, 0]);
+
+fn time_awake() -> i64 {
+    let figures = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    figures.split(' ').take(2).map(|figure| figure.parse().unwrap_or(0)).sum()
+}
 
 #[inline(never)]
-fn take_turn() {
-    let start = Instant::now();
-    let mut waited = CRANE.lock().unwrap();
-    *waited += start.elapsed().as_nanos();
+fn take_turn(all_start: &Barrier) {
+    all_start.wait();
+    let (awake, start) = (time_awake(), Instant::now());
+    let mut totals = CRANE.lock().unwrap();
+    let waited = start.elapsed().as_nanos() as i64;
+    totals[0] += waited;
+    totals[1] += waited - (time_awake() - awake);
     thread::sleep(Duration::from_millis(100));
 }
 
 #[inline(never)]
-fn cross(first: &Mutex<u128>, second: &Mutex<u128>, both_hold: &Barrier) {
+fn cross(first: &Mutex<[i64; 2]>, second: &Mutex<[i64; 2]>, both_hold: &Barrier) {
     let _held = first.lock().unwrap();
     both_hold.wait();
     let _wanted = second.lock().unwrap();
@@ -24,15 +32,16 @@ fn cross(first: &Mutex<u128>, second: &Mutex<u128>, both_hold: &Barrier) {
 
 fn main() {
     let both_hold = Barrier::new(2);
+    let all_start = Barrier::new(4);
     thread::scope(|scope| {
         if std::env::args().any(|word| word == "deadlock") {
             scope.spawn(|| cross(&CRANE, &BERTH, &both_hold));
             scope.spawn(|| cross(&BERTH, &CRANE, &both_hold));
         } else {
             for _ in 0..4 {
-                scope.spawn(take_turn);
+                scope.spawn(|| take_turn(&all_start));
             }
         }
     });
-    println!("{}", CRANE.lock().unwrap());
+    println!("{:?}", CRANE.lock().unwrap());
 }

@@ -9,6 +9,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <condition_variable>
 #include <csignal>
 #include <cstdio>
 #include <functional>
@@ -74,6 +75,16 @@ void file_lock() {
     return own;
   };
   take_turns([] { flock(file(), LOCK_EX); }, [] { flock(file(), LOCK_UN); });
+}
+
+// The waiter comes while the variable is being initialized.
+void slow_initialization() {
+  static const bool is_ready = [] {
+    start_waiter(slow_initialization).detach();
+    sleep_for(300ms);
+    return true;
+  }();
+  if (!is_ready) std::abort();
 }
 
 // ---- Ranking
@@ -213,6 +224,54 @@ void cycle() {
   pause();
 }
 
+// Others are ahead of the cycle's threads in the queue of each lock.
+template <class Mutex>
+void queued_cycle(void (*close)(Mutex&, std::latch&)) {
+  static Mutex hatch;
+  std::latch all_wait(3);
+  std::vector<std::jthread> threads;
+  threads.push_back(start_waiter([&] { cross(hatch, gate, all_wait); }));
+  threads.push_back(start_waiter([&] { close(hatch, all_wait); }));
+  for (int count = 0; count < 2; ++count) {
+    threads.push_back(start_waiter([] { use_object(gate); }));
+    threads.push_back(start_waiter([] { const std::lock_guard guard(hatch); }));
+  }
+  all_wait.count_down();
+  announce();
+  pause();
+}
+
+template <class Mutex>
+void lock_under_gate(Mutex& lock, std::latch& all_wait) {
+  cross(gate, lock, all_wait);
+}
+
+void read_under_gate(std::shared_mutex& lock, std::latch& all_wait) {
+  const std::lock_guard held(gate);
+  all_wait.arrive_and_wait();
+  const std::shared_lock wanted(lock);
+}
+
+void try_under_gate(std::timed_mutex& lock, std::latch& all_wait) {
+  const std::lock_guard held(gate);
+  all_wait.arrive_and_wait();
+  if (lock.try_lock_for(1h)) std::abort();
+}
+
+// The waiter is signalled, but cannot have its mutex back.
+void signalled_cycle() {
+  static std::condition_variable bell;
+  const std::jthread waiter = start_waiter([] {
+    const std::lock_guard held(gate);
+    std::unique_lock guard(registry);
+    bell.wait(guard);
+  });
+  const std::lock_guard held(registry);
+  bell.notify_one();
+  announce();
+  use_object(gate);
+}
+
 void join_while_holding() {
   const std::lock_guard guard(gate);
   std::jthread worker = start_waiter([] { use_object(gate); });
@@ -241,6 +300,41 @@ void waits_for_signal() {
   const std::jthread worker = start_waiter([] { work.wait(0); });
   announce();
   work.wait(0);
+}
+
+// The same, but one waits for a lock, and the signal comes.
+void holds_until_signal() {
+  static std::atomic<int> work;
+  std::signal(SIGUSR1, [](int /*signal*/) {
+    work = 1;
+    work.notify_all();
+  });
+  std::unique_lock guard(gate);
+  const std::jthread waiter = start_waiter([] { use_object(gate); });
+  work.wait(0);
+  guard.unlock();
+}
+
+void exits_while_idle() {
+  static sem_t jobs;
+  sem_init(&jobs, 0, 0);
+  start_waiter([] { sem_wait(&jobs); }).detach();
+}
+
+void holds_until_posted() {
+  static sem_t never;
+  sem_init(&never, 0, 0);
+  const std::lock_guard guard(gate);
+  const std::jthread waiter = start_waiter([] { use_object(gate); });
+  sem_wait(&never);
+}
+
+// A thread parks itself on a mutex, and the program ends.
+void exits_while_parked() {
+  start_waiter([] {
+    const std::lock_guard guard(gate);
+    use_object(gate);
+  }).detach();
 }
 
 // ---- Surroundings
@@ -304,6 +398,19 @@ void shared_condition() {
   pthread_cond_signal(&bell);
 }
 
+// Its lock changes hands so often that many waits end while they are being read.
+void hand_over() {
+  announce();
+  const auto lock = std::make_unique<std::mutex>();
+  const auto work = [&] {
+    while (true) {
+      const std::lock_guard guard(*lock);
+      sleep_for(100us);
+    }
+  };
+  const std::array workers{std::jthread(work), std::jthread(work), std::jthread(work)};
+}
+
 // Threads and mappings come and go, as fast as they can.
 void churn() {
   announce();
@@ -331,6 +438,7 @@ int main(int argc, char** argv) {
       {"binary_semaphore", standard_semaphore},
       {"flockfile", [] { take_turns(stderr, flockfile, funlockfile); }},
       {"flock", file_lock},
+      {"static", slow_initialization},
       {"objects", objects},
       {"shards", shards},
       {"pool", idle_pool},
@@ -339,6 +447,15 @@ int main(int argc, char** argv) {
       {"guarded", named_guarded},
       {"starved", starved_holder},
       {"cycle", cycle},
+      {"queued-mutex", [] { queued_cycle(lock_under_gate<std::mutex>); }},
+      {"queued-writer", [] { queued_cycle(lock_under_gate<std::shared_mutex>); }},
+      {"queued-reader", [] { queued_cycle(read_under_gate); }},
+      {"queued-timed", [] { queued_cycle(try_under_gate); }},
+      {"signalled", signalled_cycle},
+      {"until-signal", holds_until_signal},
+      {"until-posted", holds_until_posted},
+      {"exits-idle", exits_while_idle},
+      {"exits-parked", exits_while_parked},
       {"join", join_while_holding},
       {"exited", exited_owner},
       {"reads", holder_reads},
@@ -347,6 +464,7 @@ int main(int argc, char** argv) {
       {"raw-fork", forks_without_handlers},
       {"cancelled", cancelled_wait},
       {"shared-condition", shared_condition},
+      {"hand-over", hand_over},
       {"churn", churn},
       {"ready", announce},
       {"private", [] { prctl(PR_SET_DUMPABLE, 0); }},

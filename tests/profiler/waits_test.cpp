@@ -31,6 +31,11 @@ TEST_CASE_FIXTURE(workspace, "other locks are sampled, with their waiters' stack
   }
 }
 
+TEST_CASE_FIXTURE(workspace, "a wait for a static variable's initialization is contention") {
+  profile("./waits_subject static");
+  expect_json(".locks[0] | [.kind, .guessed]", R"(["initialization",false])");
+}
+
 TEST_CASE_FIXTURE(workspace, "a child without the recorder is sampled, and the report says so") {
   profile("sh -c 'env -i ./waits_subject plain; :'");
   expect_turns("take_turn");
@@ -62,6 +67,9 @@ TEST_CASE_FIXTURE(workspace, "an idle pool and parked threads are not the top co
   expect_json(".other_waits[0] | [.kind, .probably_idle, .wait_ns > 16e8]",
               R"(["semaphore",true,true])");
   expect("grep -A1 'jobs .probably idle' text | grep -c idle_pool::", "1\n");
+
+  profile("./waits_subject exits-idle");
+  expect_json("[.waits_in_progress[].contention]", "[false]");
 
   profile("./waits_subject parked");
   expect_json("[.locks[0, -1] | [.name, .probably_idle]]",

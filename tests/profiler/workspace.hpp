@@ -26,12 +26,16 @@ struct workspace : scratch {
     expect("jq -cr '" + filter + "' json", value + '\n');
   }
 
-  // The first entry is within 20% of the nanoseconds that the program printed, and has a waiter
-  // whose stack goes through `function`.
+  // The first entry is within 20% of what the program measured, and has a waiter whose stack goes
+  // through `function`. Under load the program's two figures part, and the sampler may be late for
+  // the start and the end of each of its waits.
   void expect_turns(const std::string& function) const {
     const std::string measured = shell("cat out").out;
     INFO(shell("cat out text").out);
-    expect_json(".lock_groups[0].wait_ns / " + measured + " | . > 0.8 and . < 1.2", "true");
+    expect_json(measured + R"( as [$waited, $asleep] | .lock_groups[0] as $lock
+        | ([$waited / 5, if $lock.sampled then 8 * .sampler_delay_ns else 0 end] | max) as $slack
+        | $lock.wait_ns | . > $asleep - $slack and . < $waited + $slack)",
+                "true");
     expect_json(
         "[.frames[.lock_groups[0].waiters[0].stack[]].name] | any(test(\"" + function + "\"))",
         "true");

@@ -239,7 +239,9 @@ TEST_CASE("the library needs only libc, and adds only its interface to the prelo
   for (std::string line; std::getline(lines, line);) {
     if (plain.find(line + "\n") == std::string::npos) added += line.substr(0, line.find('@')) + " ";
   }
-  CHECK(added == "dlclose dlclose sem_init sem_init spinpark_recorder_v1 spinpark_recorder_v2 ");
+  CHECK(added ==
+        "dlclose dlclose sem_init sem_init sem_trywait sem_trywait spinpark_recorder_v1 "
+        "spinpark_recorder_v2 ");
 
   std::istringstream entries(run({{READELF_PATH, "-d", PROFILE_PATH}}).out);
   for (std::string line; std::getline(entries, line);) {

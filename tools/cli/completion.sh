@@ -20,7 +20,7 @@ _spinpark() {
       _spinpark_offer -W "$(cd /proc && echo [0-9]*) --help"
       return
       ;;
-    profile) options='--output --policy --lock-order --kill-on-deadlock --pid --duration' ;;
+    profile) options='--output --policy --lock-order --kill-on-deadlock --kill-on-probable-deadlock --pid --duration' ;;
     report) options='--format --debug-dir --instances --base --fail-on --max-lost' ;;
     top) options='--updates' ;;
     *) return ;;

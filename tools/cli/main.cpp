@@ -131,10 +131,13 @@ void add_profile(CLI::App& app, invocation& given) {
                    "Find cycles in the order in which locks are taken");
   profile.add_flag("--kill-on-deadlock", options.kills_deadlocked,
                    "End a deadlocked program, and exit with status 3");
+  profile.add_flag("--kill-on-probable-deadlock", options.kills_probably_deadlocked,
+                   "The same, even if it is not certain, as in Rust or Python");
   CLI::Option* pid =
       profile.add_option("-p,--pid", options.pid, "Sample a running process, in place of PROGRAM")
           ->transform(decimal_pid)
-          ->excludes("--policy", "--lock-order", "--kill-on-deadlock")
+          ->excludes("--policy", "--lock-order", "--kill-on-deadlock",
+                     "--kill-on-probable-deadlock")
           ->type_name("PID");
   add_time(profile, "--duration", options.duration, "How long to sample it, in seconds or as 200ms")
       .needs(pid);

@@ -25,7 +25,7 @@ target_compile_options(spinpark_reader PRIVATE -Og -g1)
 add_library(spinpark_profiler STATIC
   new_profile.cpp profile_command.cpp report_command.cpp top_command.cpp upkeep.cpp watcher.cpp
   sampling/address_space.cpp sampling/blocked_call.cpp sampling/code_file.cpp
-  sampling/permission.cpp sampling/remote_stack.cpp sampling/sample_log.cpp
+  sampling/permission.cpp sampling/queued_wait.cpp sampling/remote_stack.cpp sampling/sample_log.cpp
   sampling/sampled_process.cpp sampling/sampled_thread.cpp sampling/sampler.cpp
   ${PROJECT_SOURCE_DIR}/runtime/profile/profile_file.cpp)
 spinpark_compile_as_one(spinpark_profiler)

@@ -21,6 +21,7 @@ struct profile_options {
   std::string path = default_profile;
   bool records_lock_order = false;
   bool kills_deadlocked = false;
+  bool kills_probably_deadlocked = false;
   pid_t pid = 0;  // To attach to.
   std::optional<std::chrono::nanoseconds> duration{};
 };

@@ -99,6 +99,9 @@ void describe_coverage(report& result, const observation& seen, const history& p
   }
   for (auto& [id, process] : processes) result.processes.push_back(std::move(process));
 
+  result.has_lock_order = (seen.header.features & format::feature::lock_order) != 0 &&
+                          std::ranges::any_of(result.processes, &process_report::is_recorded);
+
   if (!unrecorded.empty() && !was_attached) {
     result.warnings.push_back(
         "not recorded, so only sampled from outside: " + process_list(unrecorded) +
@@ -119,6 +122,11 @@ void describe_coverage(report& result, const observation& seen, const history& p
     result.notes.emplace_back(
         "sampled entries are estimates from outside the process: they count only sleep, miss most "
         "short waits, and do not say where a lock was taken");
+    if (constexpr std::uint64_t notable = 50'000'000; result.sampler_delay >= notable) {
+      result.notes.push_back("spinpark itself was held up for as long as " +
+                             cli::duration_text(static_cast<double>(result.sampler_delay)) +
+                             ", so a sampled wait may be wrong by that much");
+    }
   }
   result.notes.emplace_back(
       "not counted: I/O and sleeps, spinning in other libraries' locks, and goroutines or async "

@@ -39,9 +39,10 @@ std::string address_text(const frame& place) {
 
 // The libraries whose code lies between a program and its wait.
 bool is_runtime_module(std::string_view path) {
-  return starts_with_any(cli::file_name(path), {"libspinpark", "libc.so", "libpthread",
-                                                "libstdc++.so", "libc++.so", "ld-linux", "libabsl_",
-                                                "libgomp.so", "libomp.so", "libstd-", "libglib-2"});
+  return starts_with_any(
+      cli::file_name(path),
+      {"libspinpark", "libc.so", "libpthread", "libstdc++.so", "libc++.so", "ld-linux", "libabsl_",
+       "libgomp.so", "libomp.so", "libstd-", "libglib-2", "libnspr4.so"});
 }
 
 bool is_runtime_function(std::string_view name) {
@@ -110,6 +111,7 @@ bool names_lock_wrapper(std::string_view name) {
   constexpr std::string_view actions =
       " acquire release enter leave init wait timedwait try timed read write shared ";
   constexpr std::string_view classes = " lock locker guard monitor condvar var condition ";
+  constexpr std::string_view suffixes = " impl base internal wrapper variable ";
   const auto is_action = [&](const std::string& word) {
     return is_among(word, locking) || is_among(word, actions);
   };
@@ -118,9 +120,12 @@ bool names_lock_wrapper(std::string_view name) {
   if (scopes.empty()) return false;
   const std::vector<std::string> words = words_in(scopes.back());
   if (words.empty()) return false;
-  const auto owner = words_in(scopes.size() > 1 ? scopes[scopes.size() - 2] : "");
-  if (!owner.empty() && (is_among(owner.back(), objects) || is_among(owner.back(), classes))) {
-    return words == owner || is_action(words.front());
+  auto owner = words_in(scopes.size() > 1 ? scopes[scopes.size() - 2] : "");
+  const bool is_constructor = words == owner;
+  while (!owner.empty() && is_among(owner.back(), suffixes)) owner.pop_back();
+  if (!owner.empty() && (is_among(owner.back(), objects) || is_among(owner.back(), classes)) &&
+      (is_constructor || is_action(words.front()))) {
+    return true;
   }
   // A library's prefix may come before the object.
   for (std::size_t at = 0; at < 2 && at + 1 < words.size(); ++at) {

@@ -16,8 +16,13 @@ std::string hold_text(const party& who) {
 }
 
 std::string inversions_text(const report& profile) {
-  if (profile.has_lock_order && profile.inversions.empty())
-    return "\nNo cycle was found in the order of the recorded locks.\n";
+  if (profile.has_lock_order && profile.inversions.empty()) {
+    return "\nNo cycle was found in the order of the recorded locks" +
+           (profile.order_count != 0 ? ""
+                                     : std::string(", as none was taken while another was held")) +
+           ".\nSemaphores, such as Python's locks, and sampled locks, such as Rust's, are not "
+           "checked.\n";
+  }
   std::string text;
   for (const inversion& cycle : profile.inversions) {
     text += cli::formatted("\nLock-order cycle in process %d: %zu locks could deadlock\n",
@@ -73,7 +78,8 @@ std::string to_text(const deadlock& stuck) {
   std::string text = "Deadlock in process " + std::to_string(stuck.pid) + ": ";
   switch (stuck.kind) {
     case deadlock_kind::cycle:
-      text += counted(stuck.parties.size(), "thread") + " wait for each other\n";
+      text += (stuck.is_certain ? "" : "probably, as ") + counted(stuck.parties.size(), "thread") +
+              " wait for each other" + (stuck.is_certain ? "\n" : " through a semaphore\n");
       break;
     case deadlock_kind::self: text += "a thread waits for a lock that it holds itself\n"; break;
     case deadlock_kind::exited_owner: text += "a lock's owner has exited\n"; break;

@@ -1,7 +1,9 @@
 #include "hangs.hpp"
 
 #include <algorithm>
+#include <cinttypes>
 
+#include "cli/text.hpp"
 #include "wait_meaning.hpp"
 
 namespace spinpark::profiler {
@@ -41,7 +43,8 @@ pending_wait describe_pending(const thread_state& thread, const observation& see
                     format::is_contention(live.kind) || is_for_lock(live, names),
                     (live.flags & format::wait_flag::timed) != 0,
                     {},
-                    {}};
+                    {},
+                    live.lock};
   describe_wait(wait.waiter, thread, seen, names);
   const std::vector<blocker>& holders = graph.holders_against(thread);
   if (holders.empty() || live.kind == format::lock_kind::join) return wait;
@@ -68,32 +71,58 @@ std::vector<stuck_waits> find_standstills(const observation& seen,
     // Once nobody samples a process, its list of threads goes out of date.
     const bool is_known =
         !seen.running.contains(process) || seen.header.state == format::run_state::running;
-    if (is_known && free_threads[process].empty()) found.push_back(std::move(waits));
+    if (is_known && !seen.has_finished(process) && free_threads[process].empty())
+      found.push_back(std::move(waits));
   }
   return found;
 }
 
 bool is_deadlock(const stuck_waits& standstill, const observation& seen, namer& names) {
-  constexpr std::uint64_t shortest = 500'000'000;  // A new thread takes a moment to be noticed.
-  const auto has_lasted = [&](const wait_edge& edge) {
-    return seen.time_waited(seen.threads.at(edge.waiter)) > shortest;
-  };
-  return std::ranges::all_of(standstill, has_lasted) &&
-         std::ranges::any_of(standstill, [&](const wait_edge& edge) {
-           return is_for_lock(*seen.threads.at(edge.waiter).wait, names);
-         });
+  // Python's locks look like its events, joins and queues, which are made of them.
+  std::set<std::uint64_t> python_locks;
+  for (const wait_edge& edge : standstill) {
+    const format::live_wait& wait = *seen.threads.at(edge.waiter).wait;
+    if (is_for_lock(wait, names)) return true;
+    if (is_in_python_lock(names.stack(wait.stack))) python_locks.insert(wait.address);
+  }
+  return python_locks.size() > 1;
+}
+
+bool have_lasted(const stuck_waits& waits, const observation& seen) {
+  constexpr std::uint64_t patience = 750'000'000;
+  return std::ranges::all_of(waits, [&](const wait_edge& edge) {
+    return seen.time_waited(seen.threads.at(edge.waiter)) > patience;
+  });
+}
+
+bool is_certain(const stuck_waits& waits, const observation& seen) {
+  return std::ranges::all_of(waits, [&](const wait_edge& edge) {
+    return edge.cause.thread != 0 &&
+           seen.threads.at(edge.waiter).wait->kind != format::lock_kind::semaphore;
+  });
 }
 
 deadlock describe_deadlock(const stuck_waits& waits, const observation& seen, namer& names) {
   const thread_state& first = seen.threads.at(waits.front().waiter);
   deadlock found{waits.size() > 1 ? deadlock_kind::cycle : deadlock_kind::self,
                  seen.processes.at(first.process).pid,
+                 is_certain(waits, seen),
                  {}};
+  // Locks that were made at one site have one name.
+  std::map<std::string, std::set<std::uint64_t>> addresses;
+  for (const wait_edge& edge : waits) {
+    const format::live_wait& wait = *seen.threads.at(edge.waiter).wait;
+    addresses[names.lock_name(wait)].insert(wait.address);
+  }
+  const auto tell_apart = [&](std::string& name, const format::live_wait& wait) {
+    if (addresses[name].size() > 1) name += cli::formatted(" at 0x%" PRIx64, wait.address);
+  };
   const wait_edge* previous = &waits.back();
   for (const wait_edge& edge : waits) {
     if (previous->cause.thread != 0) {
       const format::live_wait& wait = *seen.threads.at(previous->waiter).wait;
       found.parties.push_back(describe_hold(previous->cause, wait, seen, names));
+      tell_apart(found.parties.back().holds, wait);
     }
     if (previous->cause.thread != edge.waiter) {
       found.kind =
@@ -101,6 +130,7 @@ deadlock describe_deadlock(const stuck_waits& waits, const observation& seen, na
       found.parties.emplace_back();
     }
     describe_wait(found.parties.back(), seen.threads.at(edge.waiter), seen, names);
+    tell_apart(found.parties.back().waits_for, *seen.threads.at(edge.waiter).wait);
     previous = &edge;
   }
   return found;

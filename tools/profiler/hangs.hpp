@@ -13,8 +13,15 @@ pending_wait describe_pending(const thread_state& thread, const observation& see
 std::vector<stuck_waits> find_standstills(const observation& seen,
                                           const records<thread_state>& earlier);
 
-// Whether one of them waits for a lock. If all wait for events, a signal may be what they expect.
+// Whether a lock is among what they wait for. If all wait for events, they may expect a signal.
 bool is_deadlock(const stuck_waits& standstill, const observation& seen, namer& names);
+
+// Whether the waits have stood long enough to count. A program may use a mutex as a semaphore,
+// which looks like a deadlock until another thread unlocks it or the program exits.
+bool have_lasted(const stuck_waits& waits, const observation& seen);
+
+// A signal handler may end a standstill, and any thread may post a semaphore.
+bool is_certain(const stuck_waits& waits, const observation& seen);
 
 // For what wait_graph::deadlocks() or find_standstills() found in `seen`.
 deadlock describe_deadlock(const stuck_waits& waits, const observation& seen, namer& names);

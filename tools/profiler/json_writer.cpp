@@ -31,6 +31,7 @@ class json_builder {
              {"duration_ns", profile.duration},
              {"lost_ns", profile.time_lost},
              {"probably_idle_ns", profile.time_probably_idle},
+             {"sampler_delay_ns", profile.sampler_delay},
              {"warnings", profile.warnings},
              {"notes", profile.notes},
              {"processes", list(profile.processes)},
@@ -178,6 +179,7 @@ class json_builder {
   json convert(const deadlock& stuck) {
     constexpr std::array kinds{"cycle", "self", "exited owner", "all blocked"};
     return {{"kind", kinds.at(static_cast<std::size_t>(stuck.kind))},
+            {"certain", stuck.is_certain},
             {"pid", stuck.pid},
             {"threads", list(stuck.parties)}};
   }

@@ -55,8 +55,8 @@ bool is_running(const format::process_record& process, bool uses_locks,
          first->start <= process.start + (since_boot - now) + one_second / 10;
 }
 
-// Gives the threads their names, and the waits that were sampled. A lock that names its owner gives
-// that thread a hold, taken at an unknown place.
+// Gives the threads their names, and the waits that were sampled. A lock that names its owner, or a
+// semaphore its last taker, gives that thread a hold, taken at an unknown place.
 void merge_tasks(observation& seen) {
   constexpr record_id first_task = 1 << 24;  // Above every id in the file.
   constexpr record_id first_lost_owner = 2 * first_task;
@@ -76,11 +76,14 @@ void merge_tasks(observation& seen) {
     waiter.wait = task.wait;
     waiter.sequence = std::uint64_t{task.sequence} << 32 | std::uint64_t{1} << 31;
     waiter.sampled_for = task.last_seen - std::min(task.last_seen, task.wait.start);
-    if (task.wait.owner == 0) continue;
-    thread_state& owner = thread_of(task.process, task.wait.owner, first_lost_owner + id);
-    owner.has_exited |= (task.wait.flags & format::wait_flag::owner_gone) != 0;
-    if (std::ranges::count(owner.holds, task.wait.address, &format::live_hold::address) == 0) {
-      owner.holds.push_back({task.wait.address, 0, {}});
+  }
+  for (const auto& [id, waiter] : seen.threads) {
+    if (!waiter.wait || waiter.wait->owner == 0) continue;
+    const format::live_wait& wait = *waiter.wait;
+    thread_state& owner = thread_of(waiter.process, wait.owner, first_lost_owner + id);
+    owner.has_exited |= (wait.flags & format::wait_flag::owner_gone) != 0;
+    if (std::ranges::count(owner.holds, wait.address, &format::live_hold::address) == 0) {
+      owner.holds.push_back({wait.address, 0, {}});
     }
   }
   for (const auto& [id, task] : seen.tasks) {
@@ -147,6 +150,10 @@ observation::observation(const profile_file& file)
 }
 
 bool observation::is_live() const { return !running.empty() || is_watched(header); }
+
+bool observation::has_finished(record_id process) const {
+  return header.state == format::run_state::exited && processes.at(process).pid == header.pid;
+}
 
 bool observation::is_visible(record_id process) const {
   return is_in_our_namespace(processes.at(process));

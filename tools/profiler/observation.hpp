@@ -17,6 +17,9 @@ struct observation : activity {
   // Whether any process runs, or may yet start.
   [[nodiscard]] bool is_live() const;
 
+  // Whether the process is known to have ended by itself, and not by a signal.
+  [[nodiscard]] bool has_finished(record_id process) const;
+
   // Whether the process's ids mean the same in our /proc.
   [[nodiscard]] bool is_visible(record_id process) const;
 

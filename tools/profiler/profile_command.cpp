@@ -132,12 +132,20 @@ int profile(const cli::command_line& program, cli::environment_changes settings,
     symbolizer names;
     watcher watch(output, child, &names, family.strangers());
     std::optional<int> ending;
+    bool was_spared = false;
     for (bool may_have_ended = true; !(may_have_ended && (ending = family.reap(child)));) {
       const siginfo_t signal = signals.next(was_ended ? 200ms : watch.poll());
       may_have_ended = signal.si_signo != 0;
       if (has_missed_program(signal, child)) kill(child, signal.si_signo);
-      if (options.kills_deadlocked && watch.has_deadlock() && !std::exchange(was_ended, true))
+      if (was_ended || !watch.has_deadlock()) continue;
+      if (options.kills_probably_deadlocked ||
+          (options.kills_deadlocked && watch.has_certain_deadlock())) {
+        was_ended = true;
         end_program(watch);
+      } else if (options.kills_deadlocked && !std::exchange(was_spared, true)) {
+        say("spinpark: that is not certain, so the program is left running; "
+            "--kill-on-probable-deadlock would end it\n");
+      }
     }
     status = *ending;
     try {

@@ -59,7 +59,7 @@ void upgrade_version_1(format::header& header) {
   std::memcpy(&lost, bytes + offsetof(format::header, lost), sizeof lost);
   header.version = format::version;
   header.capacity = header.used = {};
-  header.features = 0;
+  header.features = header.sampler_delay_us = 0;
   header.lost = {{},         lost.waits,      lost.wait_time, lost.merged_locks,
                  lost.holds, lost.identities, lost.disk_full, {}};
   std::ranges::copy(sizes.capacity, header.capacity.begin());
@@ -163,12 +163,27 @@ std::optional<thread_state> profile_file::read_thread(std::uint64_t offset) cons
   return thread;
 }
 
+// A thread that waits for a semaphore that it took itself expects a signal, as Python's events do.
+std::int32_t profile_file::read_other_taker(const format::header& header,
+                                            const thread_state& waiter) const {
+  const format::live_wait& wait = *waiter.wait;
+  std::int32_t taker = 0;
+  if (wait.kind == format::lock_kind::semaphore &&
+      wait.lock - 1 < records_in_use(header, table::locks)) {
+    read(record_offset(header, table::locks, wait.lock) + offsetof(format::lock_record, last_taker),
+         &taker, sizeof taker);
+  }
+  return taker != waiter.tid ? taker : 0;
+}
+
 activity profile_file::read_activity() const {
   activity now{read_header(), {}, {}, {}};
   now.processes = read_table<format::process_record>(now.header, table::processes);
   for (record_id id = 1; id <= records_in_use(now.header, table::threads); ++id) {
     std::optional<thread_state> thread = read_thread(record_offset(now.header, table::threads, id));
-    if (thread && now.processes.contains(thread->process)) now.threads[id] = std::move(*thread);
+    if (!thread || !now.processes.contains(thread->process)) continue;
+    if (thread->wait) thread->wait->owner = read_other_taker(now.header, *thread);
+    now.threads[id] = std::move(*thread);
   }
   now.tasks = read_table<format::task_record>(now.header, table::tasks);
   std::erase_if(now.tasks,

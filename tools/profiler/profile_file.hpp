@@ -85,6 +85,8 @@ class profile_file {
   template <class Record>
   records<Record> read_table(const format::header& header, format::table which) const;
   [[nodiscard]] std::optional<thread_state> read_thread(std::uint64_t offset) const;
+  [[nodiscard]] std::int32_t read_other_taker(const format::header& header,
+                                              const thread_state& waiter) const;
 
   std::string name_;
   cli::descriptor file_;

@@ -62,6 +62,7 @@ class report_builder {
     for (const auto& [id, remark] : past_.remarks) add_remark(remark);
     add_hangs(earlier);
     for (auto& [id, lock] : locks_) finish_lock(past_.locks.at(id), std::move(lock));
+    excuse_idle_waits();
     add_groups();
     find_inversions(result_, past_, seen_, names_);
     describe_coverage(result_, seen_, past_);
@@ -81,7 +82,8 @@ class report_builder {
     result_.duration = seen_.end - header.start;
     result_.over_time = even_columns<format::overall_time_scale>(header.timeline, result_.duration);
     result_.time_lost = header.lost.wait_time;
-    result_.has_lock_order = (header.features & format::feature::lock_order) != 0;
+    result_.order_count = past_.orders.size();
+    result_.sampler_delay = std::uint64_t{header.sampler_delay_us} * 1000;
   }
 
   void add_lock(record_id id, const format::lock_record& record) {
@@ -146,8 +148,12 @@ class report_builder {
   void add_hangs(const records<thread_state>& earlier) {
     std::set<record_id> deadlocked;
     const auto add = [&](const stuck_waits& waits) {
+      if (!have_lasted(waits, seen_)) return;
       result_.deadlocks.push_back(describe_deadlock(waits, seen_, names_));
-      for (const wait_edge& edge : waits) deadlocked.insert(edge.waiter);
+      for (const wait_edge& edge : waits) {
+        deadlocked.insert(edge.waiter);
+        deadlocked_locks_.insert(seen_.threads.at(edge.waiter).wait->lock);
+      }
     };
     for (const stuck_waits& waits : graph_.deadlocks(earlier)) add(waits);
     for (const stuck_waits& waits : find_standstills(seen_, earlier)) {
@@ -157,21 +163,24 @@ class report_builder {
     for (const auto& [id, thread] : seen_.threads) {
       if (!thread.wait) continue;
       pending_wait wait = describe_pending(thread, seen_, graph_, names_);
-      count_pending(*thread.wait, wait);
-      if (!deadlocked.contains(id)) result_.pending.push_back(std::move(wait));
+      // The last sample is from before the exit, and most waits end in between.
+      const bool is_over =
+          thread.sampled_for && seen_.has_finished(thread.process) && !deadlocked.contains(id);
+      count_pending(*thread.wait, wait, is_over);
+      if (!is_over && !deadlocked.contains(id)) result_.pending.push_back(std::move(wait));
     }
     std::ranges::stable_sort(result_.pending, std::greater{},
                              [](const pending_wait& wait) { return wait.waiter.waited; });
   }
 
   // A hung program has lost nearly all its time in waits that have not ended.
-  void count_pending(const format::live_wait& live, const pending_wait& wait) {
+  void count_pending(const format::live_wait& live, const pending_wait& wait, bool is_over) {
     const std::uint64_t time = wait.waiter.waited;
     const std::uint64_t from = live.start - std::min(live.start, seen_.header.start);
     if (wait.is_contention) add_span(result_.over_time, from, from + time);
     if (!locks_.contains(live.lock)) return;
     lock_report& lock = locks_[live.lock];
-    ++lock.unfinished;
+    if (!is_over) ++lock.unfinished;
     lock.waits.longest = std::max(lock.waits.longest, time);
     ++past_.locks.at(live.lock).histogram.at(wait_scale::bucket_of(time));
     if (lock.is_sampled) return;  // The sampler adds the rest as it goes.
@@ -191,7 +200,7 @@ class report_builder {
     // Earlier holders may have been charged with part of this wait, leaving the balance negative.
     std::uint64_t& uncharged = uncharged_[live.lock];
     uncharged += time;
-    if (wait.holder.holds.empty() || static_cast<std::int64_t>(uncharged) <= 0) return;
+    if (wait.holder.taken_at.empty() || static_cast<std::int64_t>(uncharged) <= 0) return;
     const std::uint64_t charge = std::min(time, uncharged);
     lock.holders.push_back({wait.holder.taken_at, lock.unfinished == 1 ? 1U : 0U, charge});
     uncharged -= charge;
@@ -206,13 +215,20 @@ class report_builder {
                                 record.histogram.at(bucket)});
     }
     summarize(lock);
-    const bool was_sampled = (seen_.header.features & format::feature::sampling) != 0;
-    judge(lock, record, was_sampled ? std::optional(crowds_[lock.id]) : std::nullopt);
+    const bool may_be_idle = (seen_.header.features & format::feature::sampling) != 0 &&
+                             !deadlocked_locks_.contains(lock.id);
+    judge(lock, record, may_be_idle ? std::optional(crowds_[lock.id]) : std::nullopt);
     if (lock.is_contention ? lock.is_sampled || !format::is_contention(record.kind)
                            : format::is_contention(record.kind)) {
       has_recorders_timeline_ = false;
     }
     (lock.is_contention ? result_.locks : result_.events).push_back(std::move(lock));
+  }
+
+  void excuse_idle_waits() {
+    std::set<record_id> idle;
+    for (const lock_report& event : result_.events) idle.insert(event.id);
+    for (pending_wait& wait : result_.pending) wait.is_contention &= !idle.contains(wait.lock);
   }
 
   void add_groups() {
@@ -246,6 +262,7 @@ class report_builder {
   records<lock_report> locks_;
   records<std::uint64_t> uncharged_;  // A lock's waiting less what its holders account for.
   records<crowding> crowds_;
+  std::set<record_id> deadlocked_locks_;
   bool has_recorders_timeline_ =
       true;  // It is finer, but fits only what the recorder calls contention.
   report result_;

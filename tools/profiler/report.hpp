@@ -107,6 +107,7 @@ struct pending_wait {
   bool is_timed = false;
   party waiter;
   party holder;  // With no thread if none is known.
+  record_id lock = 0;
 };
 
 enum class deadlock_kind {
@@ -119,6 +120,7 @@ enum class deadlock_kind {
 struct deadlock {
   deadlock_kind kind = deadlock_kind::cycle;
   int pid = 0;
+  bool is_certain = true;
   std::vector<party> parties;  // Each waits for the next, and the last for the first.
 };
 
@@ -146,6 +148,7 @@ struct report {
   std::uint64_t duration = 0;
   std::uint64_t time_lost = 0;
   std::uint64_t time_probably_idle = 0;  // The part of it that is marked so.
+  std::uint64_t sampler_delay = 0;       // The longest that a sample was overdue.
   std::vector<process_report> processes;
   // Each has most time first, but a lock that is probably idle comes after the others.
   std::vector<lock_report> locks;
@@ -154,7 +157,8 @@ struct report {
   std::vector<lock_report> event_groups;
   std::vector<pending_wait> pending;  // Longest first.
   std::vector<deadlock> deadlocks;    // Their waits are not in `pending`.
-  bool has_lock_order = false;
+  bool has_lock_order = false;        // It was asked for, and some process had the recorder.
+  std::size_t order_count = 0;
   std::vector<inversion> inversions;
   timeline over_time;
   std::vector<std::string> warnings;  // What was dropped, or could not be seen or named.

@@ -27,19 +27,19 @@ std::string converted(const report& profile, const report_options& options) {
   return std::ranges::find(writers, options.format, &writer::name)->write(profile);
 }
 
+bool fails_on(const report_options& options, const char* finding) {
+  return std::ranges::count(options.fail_on, finding) != 0;
+}
+
 // Says on stderr why, if so.
 bool has_finding(const report& profile, const report_options& options) {
-  const auto fails_on = [&](const char* finding) {
-    return std::ranges::count(options.fail_on, finding) != 0;
-  };
   std::vector<std::string> findings;
-  if (fails_on("deadlock") && !profile.deadlocks.empty()) findings.emplace_back("a deadlock");
-  if (fails_on("lock-order") && !profile.inversions.empty())
-    findings.emplace_back("a lock-order cycle");
-  if (fails_on("lock-order") && !profile.has_lock_order) {
-    cli::warn(
-        "the order of locks was not checked, since the profile was made without --lock-order");
+  if (fails_on(options, "deadlock") && !profile.deadlocks.empty()) {
+    const bool is_sure = std::ranges::any_of(profile.deadlocks, &deadlock::is_certain);
+    findings.emplace_back(is_sure ? "a deadlock" : "a probable deadlock");
   }
+  if (fails_on(options, "lock-order") && !profile.inversions.empty())
+    findings.emplace_back("a lock-order cycle");
   const auto lost = static_cast<double>(profile.time_lost - profile.time_probably_idle);
   const auto limit =
       static_cast<double>(options.most_lost.value_or(std::chrono::nanoseconds::max()).count());
@@ -87,6 +87,14 @@ int print_report(const report_options& options) {
   const profile_file file(options.path);
   symbolizer names(options.debug_folder.empty() ? "" : cli::real_path(options.debug_folder));
   const report profile = make_report(file, names);
+  if (fails_on(options, "lock-order") && !profile.has_lock_order) {
+    const bool was_asked = (file.read_header().features & format::feature::lock_order) != 0;
+    throw cli::failure(cli::exit_status::failed,
+                       cli::printable(options.path) +
+                           ": the order of locks cannot be checked, as " +
+                           (was_asked ? "no process loaded the recorder"
+                                      : "the profile was made without --lock-order"));
+  }
   // Text and the page show their warnings to the reader themselves.
   if (!options.base.empty() || (options.format != "text" && options.format != "html")) {
     for (const std::string& warning : profile.warnings) cli::warn(warning);

@@ -17,7 +17,8 @@ bool is_contradictory(const std::vector<blocker>& holds) {
 }
 
 bool may_have_holder(const format::live_wait& wait) {
-  return wait.kind <= format::lock_kind::spin_lock || wait.kind == format::lock_kind::join;
+  return wait.kind <= format::lock_kind::spin_lock || wait.kind == format::lock_kind::join ||
+         (wait.kind == format::lock_kind::semaphore && wait.owner != 0);
 }
 
 }  // namespace
@@ -49,9 +50,11 @@ wait_graph::wait_graph(const records<thread_state>& threads) : threads_(threads)
 }
 
 const std::vector<blocker>& wait_graph::holders_against(const thread_state& waiter) {
+  static const std::vector<blocker> none;
+  if (!may_have_holder(*waiter.wait)) return none;
   const lock_key lock{waiter.process, waiter.wait->address};
   const auto [place, is_new] = excluding_.try_emplace({lock, waiter.wait->mode});
-  if (is_new && may_have_holder(*waiter.wait) && !is_contradictory(holds_[lock])) {
+  if (is_new && !is_contradictory(holds_[lock])) {
     for (const blocker& each : holds_[lock]) {
       if (excludes(each.hold->mode(), waiter.wait->mode)) place->second.push_back(each);
     }
@@ -72,9 +75,10 @@ std::vector<stuck_waits> wait_graph::deadlocks(const records<thread_state>& earl
   std::vector<stuck_waits> found = cycles(stuck);
   std::set<const std::vector<blocker>*> examined;  // One waiter stands for all that want the same.
   for (const record_id id : stuck) {
-    // A join ends with its thread, and another process may have taken over a robust mutex.
+    // A join ends with its thread, any thread may post a semaphore, and another process may have
+    // taken over a robust mutex.
     const format::live_wait& wait = *threads_.at(id).wait;
-    if (wait.kind == format::lock_kind::join || (wait.flags & format::wait_flag::external) != 0)
+    if (wait.kind > format::lock_kind::spin_lock || (wait.flags & format::wait_flag::external) != 0)
       continue;
     const std::vector<blocker>& holders = holders_against(threads_.at(id));
     if (!examined.insert(&holders).second) continue;

@@ -31,6 +31,7 @@ const std::vector<stack_sign>& stack_signs() {
            "GOMP_critical GOMP_atomic omp_set_lock omp_set_nest_lock gomp_mutex_lock "
            "kmpc_critical SpinLock::SlowLock"),
        {"lock", lock}},
+      {any("pthread_once call_once __cxa_guard_acquire Once::call"), {"initialization", lock}},
       {any("pthread_cond_ cnd_wait cnd_timedwait condition_variable Condvar::wait CondVar::Wait "
            "g_cond_wait condition_wait"),
        {"condition", event}},
@@ -79,6 +80,11 @@ wait_meaning meaning_of(const call_stack& stack) {
   return {};
 }
 
+bool is_in_python_lock(const call_stack& stack) {
+  return std::ranges::any_of(
+      stack, [](const frame* each) { return each->name.starts_with("PyThread_acquire_lock"); });
+}
+
 void judge(lock_report& lock, const format::lock_record& record, std::optional<crowding> crowd) {
   using format::lock_kind;
   const lock_kind kind = record.kind;
@@ -115,14 +121,15 @@ bool is_parking_place(const lock_report& group, std::uint64_t duration) {
   const std::uint64_t each = group.waits.time / group.members.size();
   if (group.kind != "mutex" || group.threads != 1 || each < std::max(duration / 2, shortest))
     return false;
-  const auto holder_was_mostly = [&](format::thread_activity activity) {
+  using enum format::thread_activity;
+  const auto while_holder_was = [&](format::thread_activity activity) {
     const auto found =
         group.holder_activities.find(activity_name(static_cast<std::uint64_t>(activity)));
-    return found != group.holder_activities.end() && found->second > group.waits.time / 2;
+    return found != group.holder_activities.end() ? found->second : 0;
   };
-  if (holder_was_mostly(format::thread_activity::in_event_loop)) return true;
+  if (while_holder_was(in_event_loop) > group.waits.time / 2) return true;
   return group.members.size() > 1 && group.holder_waits_for.empty() &&
-         !holder_was_mostly(format::thread_activity::running);
+         while_holder_was(running) + while_holder_was(runnable) <= group.waits.time / 2;
 }
 
 }  // namespace spinpark::profiler

@@ -14,6 +14,7 @@ struct wait_meaning {
 };
 
 wait_meaning meaning_of(const call_stack& stack);
+bool is_in_python_lock(const call_stack& stack);
 
 // For how long a lock had sleepers, and for how long those were all the threads that ever waited.
 struct crowding {
@@ -21,8 +22,8 @@ struct crowding {
   std::uint64_t all = 0;
 };
 
-// Decides whether a lock, whose waiters are ranked, is contention. `crowd` is absent if nothing was
-// sampled.
+// Decides whether a lock, whose waiters are ranked, is contention. Without `crowd`, it is not
+// guessed to be idle.
 void judge(lock_report& lock, const format::lock_record& record, std::optional<crowding> crowd);
 
 // Whether a group of mutexes looks like a place where threads are parked until there is work.

@@ -11,10 +11,6 @@ namespace {
 
 constexpr std::uint64_t check_period = 200'000'000;
 
-// A program may use a mutex as a semaphore, which looks like a deadlock until another thread
-// unlocks.
-constexpr std::uint64_t patience = 750'000'000;
-
 // A thread that has been woken is still in its wait until it gets a CPU.
 bool are_all_asleep(const stuck_waits& waits, const observation& seen) {
   return std::ranges::all_of(waits, [&](const wait_edge& edge) {
@@ -77,16 +73,18 @@ void watcher::tell_of_deadlocks(const observation& seen) {
   for (const stuck_waits& waits : found) {
     const record_id owner = waits.front().cause.thread;
     if (owner != 0 && seen.threads.at(owner).has_exited) output_.record_exit(seen, owner);
+    const bool is_sure = is_certain(waits, seen);
     const auto is_new = [&](const wait_edge& edge) {
-      const thread_state& waiter = seen.threads.at(edge.waiter);
-      return seen.running.contains(waiter.process) && !told_.contains(edge.waiter) &&
-             seen.time_waited(waiter) > patience;
+      return seen.running.contains(seen.threads.at(edge.waiter).process) &&
+             !(is_sure ? certain_.contains(edge.waiter) : told_.contains(edge.waiter));
     };
     const auto is_harmless = [&](const wait_edge& edge) {
       return owner == 0 && is_stuck(seen.threads.at(edge.waiter), find(harmless_, edge.waiter));
     };
-    if (!std::ranges::all_of(waits, is_new) || std::ranges::all_of(waits, is_harmless)) continue;
-    if (owner == 0 && !are_all_asleep(waits, seen)) continue;
+    if (!have_lasted(waits, seen) || !std::ranges::all_of(waits, is_new) ||
+        std::ranges::all_of(waits, is_harmless))
+      continue;
+    if (!is_sure && !are_all_asleep(waits, seen)) continue;
 
     // The heading needs no symbols, which can take seconds to load from a large program.
     const history nothing;
@@ -97,8 +95,10 @@ void watcher::tell_of_deadlocks(const observation& seen) {
     if (!past) past = output_.file().read_history();
     namer named(*past, *names_);
     const bool is_real = owner != 0 || is_deadlock(waits, seen, named);
-    for (const wait_edge& edge : waits)
+    for (const wait_edge& edge : waits) {
       (is_real ? told_ : harmless_)[edge.waiter] = seen.threads.at(edge.waiter);
+      if (is_sure) certain_.insert(edge.waiter);
+    }
     if (!is_real || is_quiet_) continue;
     say((owner != 0 ? "" : "spinpark: " + heading) +
         to_text(describe_deadlock(waits, seen, named)).substr(heading.size()));
@@ -115,6 +115,7 @@ void watcher::retract_ended(const observation& seen) {
     say("spinpark: " + thread_name(then) + " is no longer deadlocked\n");
     return true;
   });
+  std::erase_if(certain_, [&](record_id id) { return !told_.contains(id); });
 }
 
 }  // namespace spinpark::profiler

@@ -21,6 +21,7 @@ class watcher {
   void keep_quiet() { is_quiet_ = true; }
 
   [[nodiscard]] bool has_deadlock() const { return !told_.empty(); }
+  [[nodiscard]] bool has_certain_deadlock() const { return !certain_.empty(); }
   [[nodiscard]] sampler& samples() { return sampler_; }
 
  private:
@@ -36,6 +37,7 @@ class watcher {
   bool is_quiet_ = false;
   records<thread_state> earlier_;
   records<thread_state> told_;
+  std::set<record_id> certain_;     // Those of `told_` whose deadlock is more than probable.
   records<thread_state> harmless_;  // In a standstill that was found to be no deadlock.
 };
 

@@ -16,6 +16,11 @@ bool is_same_file(const std::string& one, const std::string& other) {
          first.st_dev == second.st_dev && first.st_ino == second.st_ino;
 }
 
+bool covers(const std::map<std::uint64_t, std::uint64_t>& starts_by_end, std::uint64_t address) {
+  const auto range = starts_by_end.upper_bound(address);
+  return range != starts_by_end.end() && range->second <= address;
+}
+
 }  // namespace
 
 address_space::address_space(pid_t pid, pid_t tid, code_files& files)
@@ -36,6 +41,7 @@ void address_space::refresh(std::uint64_t age) {
   if (maps.empty()) return;
   modules_.clear();
   code_starts_.clear();
+  shared_starts_.clear();
   mapped_file* last = nullptr;
   for (const std::string& line : cli::words_of(maps, "\n")) {
     // start-end permissions offset device inode path
@@ -46,6 +52,7 @@ void address_space::refresh(std::uint64_t age) {
     const std::string_view fields = rest;
     const bool has_code = fields.size() > 3 && fields[3] == 'x';
     if (has_code) code_starts_[end] = start;
+    if (fields.size() > 4 && fields[4] == 's') shared_starts_[end] = start;
     const std::size_t slash = fields.find('/');
     if (slash == std::string_view::npos) continue;
     const std::string_view path = fields.substr(slash);
@@ -93,9 +100,9 @@ address_space::location address_space::locate(std::uint64_t address) {
   return {code, address - start + code->first_page(), cli::file_name(file.path)};
 }
 
-bool address_space::is_code(std::uint64_t address) const {
-  const auto range = code_starts_.upper_bound(address);
-  return range != code_starts_.end() && range->second <= address;
+bool address_space::is_code(std::uint64_t address) const { return covers(code_starts_, address); }
+bool address_space::is_shared(std::uint64_t address) const {
+  return covers(shared_starts_, address);
 }
 
 std::string address_space::path_of(std::string_view file_name) const {

@@ -36,6 +36,7 @@ class address_space {
 
   location locate(std::uint64_t address);
   [[nodiscard]] bool is_code(std::uint64_t address) const;
+  [[nodiscard]] bool is_shared(std::uint64_t address) const;
   [[nodiscard]] bool maps_profile() const { return maps_profile_; }
 
   // The path of a mapped file that has this name, or nothing.
@@ -58,6 +59,7 @@ class address_space {
   std::uint64_t read_at_ = 0;
   std::map<std::uint64_t, mapped_file> modules_;        // By start.
   std::map<std::uint64_t, std::uint64_t> code_starts_;  // By end.
+  std::map<std::uint64_t, std::uint64_t> shared_starts_;
   bool maps_profile_ = false;
 };
 

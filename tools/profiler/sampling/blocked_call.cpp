@@ -19,36 +19,16 @@ bool is_priority_lock(const blocked_call& call) {
   return futex_command(call) == FUTEX_LOCK_PI || futex_command(call) == lock_pi_with_clock;
 }
 
-// Outside libc, as in a static program, only a living owner shows that it is a mutex.
-bool read_mutex(format::live_wait& wait, const blocked_call& call, bool is_in_libc,
-                const address_space& space, const std::function<bool(pid_t)>& is_thread) {
-  constexpr int robust = 16;
-  constexpr int every_flag = 0x3f3;
-  constexpr pid_t most_threads = 1 << 22;
-  __pthread_mutex_s mutex{};
-  if (space.read(wait.address, &mutex, sizeof mutex) != sizeof mutex || mutex.__nusers == 0 ||
-      (mutex.__kind & ~every_flag) != 0 || mutex.__owner <= 0 || mutex.__owner > most_threads) {
-    return false;
-  }
-  const bool names_owner = (mutex.__kind & robust) != 0 || is_priority_lock(call);
-  if (names_owner ? (mutex.__lock & FUTEX_TID_MASK) != mutex.__owner : mutex.__lock == 0)
-    return false;
-  if (!is_in_libc && !is_thread(mutex.__owner)) return false;
-  wait.kind = format::lock_kind::mutex;
-  return true;
-}
-
 // Its waiters sleep on one of two words. Only a writer is recorded in it.
-void read_rwlock(format::live_wait& wait, const address_space& space,
-                 const std::function<bool(pid_t)>& is_thread) {
+void read_rwlock(format::live_wait& wait, const process_facts& process) {
   using fields = decltype(pthread_rwlock_t::__data);
   constexpr unsigned held_by_writer = 3;
   const std::uint64_t start =
       (wait.address - offsetof(fields, __wrphase_futex)) & ~std::uint64_t{7};
   fields lock{};
-  if (space.read(start, &lock, sizeof lock) == sizeof lock &&
+  if (process.space.read(start, &lock, sizeof lock) == sizeof lock &&
       (lock.__readers & held_by_writer) == held_by_writer && lock.__pad3 == 0 && lock.__pad4 == 0 &&
-      is_thread(lock.__cur_writer)) {
+      process.is_thread(lock.__cur_writer)) {
     wait.kind = format::lock_kind::rwlock;
     wait.address = start;
   }
@@ -131,30 +111,53 @@ format::live_wait blocked_call::wait() const {
                    true);
 }
 
+pid_t owner_of_mutex(const address_space& space, std::uint64_t address) {
+  constexpr int robust_or_inheriting = 16 | 32;
+  constexpr int every_flag = 0x3f3;
+  constexpr pid_t most_threads = 1 << 22;
+  __pthread_mutex_s mutex{};
+  if (space.read(address, &mutex, sizeof mutex) != sizeof mutex || mutex.__nusers == 0 ||
+      (mutex.__kind & ~every_flag) != 0 || mutex.__owner <= 0 || mutex.__owner > most_threads) {
+    return 0;
+  }
+  const bool is_held = (mutex.__kind & robust_or_inheriting) != 0
+                           ? (mutex.__lock & FUTEX_TID_MASK) == mutex.__owner
+                           : mutex.__lock != 0;
+  return is_held ? mutex.__owner : 0;
+}
+
 void recognize_futex(format::live_wait& wait, const blocked_call& call, const remote_stack& stack,
-                     const address_space& space, const std::function<bool(pid_t)>& is_thread) {
+                     const process_facts& process) {
   // A join waits, on a shared futex, for the kernel to clear the thread's id.
   const auto expected = static_cast<pid_t>(call.arguments[2]);
   // Another library's lock may look like a mutex by chance, but its only frame in libc is
   // syscall().
   const bool is_in_libc = stack.frames_in_libc >= 2;
   if ((wait.flags & format::wait_flag::external) != 0 && futex_command(call) == FUTEX_WAIT_BITSET &&
-      expected > 3 && is_thread(expected)) {
+      expected > 3 && process.is_thread(expected)) {
     wait.kind = format::lock_kind::join;
     wait.owner = expected;
     wait.flags &= format::wait_flag::timed;
-  } else if (stack.frames_in_libc != 1 && !read_mutex(wait, call, is_in_libc, space, is_thread) &&
-             is_in_libc) {
-    read_rwlock(wait, space, is_thread);
+    return;
+  }
+  // libstdc++, among others, asks for a shared futex wherever it is.
+  if (!process.space.is_shared(wait.address)) wait.flags &= format::wait_flag::timed;
+  if (stack.frames_in_libc == 1) return;
+  // Elsewhere, as in a static program, only a living owner shows that it is a mutex.
+  const pid_t owner = owner_of_mutex(process.space, wait.address);
+  if (is_in_libc || stack.starts_in_preload ? owner != 0 || process.was_mutex(wait.address)
+                                            : process.is_thread(owner)) {
+    wait.kind = format::lock_kind::mutex;
+    wait.flags = call.wait().flags;  // The kernel releases a robust one whose owner dies.
+  } else if (is_in_libc) {
+    read_rwlock(wait, process);
   }
 }
 
 pid_t read_owner(const format::live_wait& wait, const address_space& space) {
-  const std::size_t field = wait.kind == format::lock_kind::rwlock
-                                ? offsetof(pthread_rwlock_t, __data.__cur_writer)
-                                : offsetof(pthread_mutex_t, __data.__owner);
+  if (wait.kind != format::lock_kind::rwlock) return owner_of_mutex(space, wait.address);
   pid_t owner = 0;
-  space.read(wait.address + field, &owner, sizeof owner);
+  space.read(wait.address + offsetof(pthread_rwlock_t, __data.__cur_writer), &owner, sizeof owner);
   return std::max(owner, 0);
 }
 

@@ -23,10 +23,19 @@ struct blocked_call {
   std::uint64_t instruction = 0;
 };
 
-// Tells glibc's joins, mutexes and rwlocks from other futexes. Thread ids are as the process
-// sees them.
+// What the sampler knows of a process. Here and below, thread ids are as the process sees them.
+struct process_facts {
+  const address_space& space;
+  std::function<bool(pid_t)> is_thread;
+  std::function<bool(std::uint64_t)> was_mutex;  // For one that is between two owners.
+};
+
+// Zero unless what is there looks like a pthread mutex that is held.
+pid_t owner_of_mutex(const address_space& space, std::uint64_t address);
+
+// Tells glibc's joins, mutexes and rwlocks from other futexes.
 void recognize_futex(format::live_wait& wait, const blocked_call& call, const remote_stack& stack,
-                     const address_space& space, const std::function<bool(pid_t)>& is_thread);
+                     const process_facts& process);
 
 // Of a mutex or an rwlock that was recognized; zero if it has none.
 pid_t read_owner(const format::live_wait& wait, const address_space& space);

@@ -105,6 +105,8 @@ remote_stack unwind_remotely(address_space& space, std::uint64_t instruction,
     if (!space.is_code(at.instruction)) space.refresh(oldest_with_a_gap);
     if (!space.is_code(at.instruction)) break;
     const address_space::location where = space.locate(at.instruction);
+    if (stack.frames.empty())
+      stack.starts_in_preload = where.file_name.starts_with("libspinpark-pr");
     if (where.file_name.starts_with(format::library_name)) {
       stack.passes_recorder = true;
       stack.starts_in_recorder |= stack.frames.empty();

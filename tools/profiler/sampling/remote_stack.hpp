@@ -9,6 +9,7 @@ struct remote_stack {
   std::vector<format::place> frames;
   bool is_partial = true;
   std::size_t frames_in_libc = 0;  // Of the innermost.
+  bool starts_in_preload = false;  // With or without the recorder.
   bool starts_in_recorder = false;
   bool passes_recorder = false;
 };

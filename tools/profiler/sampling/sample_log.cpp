@@ -5,14 +5,24 @@ namespace {
 
 using format::lock_record;
 
+// By process, kind, and address or stack.
+auto& sampled_locks() {
+  static std::map<std::tuple<record_id, format::lock_kind, std::uint64_t, record_id>, record_id>
+      known;
+  return known;
+}
+
+bool is_stub(record_id stack) {
+  const auto* record = format::file.find<format::stack_record>(stack);
+  return record == nullptr || record->depth <= 1;
+}
+
 // A thread is joined only once, so joins are told apart by their stacks alone, as are anonymous
 // futexes when room is short.
 record_id find_sampled_lock(record_id process, const format::live_wait& wait,
                             format::place global) {
   const bool is_global = format::module_of(global) != 0;
-  // By process, kind, and address or stack.
-  static std::map<std::tuple<record_id, format::lock_kind, std::uint64_t, record_id>, record_id>
-      known;
+  auto& known = sampled_locks();
   const auto exact = known.find({process, wait.kind, wait.address, 0});
   if (exact != known.end()) return exact->second;
 
@@ -56,6 +66,10 @@ format::remark_record* remark_on(record_id subject, format::topic about, std::ui
       [&](remark_record& fresh) { fresh = {0, subject, value, about, {}, 0}; }));
   if (remark != nullptr) remark->time += time;
   return remark;
+}
+
+bool was_seen_as_mutex(record_id process, std::uint64_t address) {
+  return sampled_locks().contains({process, format::lock_kind::mutex, address, 0});
 }
 
 task_log::task_log(record_id process, pid_t tid, std::vector<record_id>& spare)
@@ -106,6 +120,8 @@ void task_log::begin_wait(const format::live_wait& wait, format::place global, b
     totals.measured = totals.parked = ++totals.count;
   });
   auto* lock = format::file.find<lock_record>(wait_->lock);
+  // The first waiter's stack names the lock, but it may have woken before that was read.
+  if (lock != nullptr && is_stub(lock->first_stack)) lock->first_stack = wait.stack;
   if (lock != nullptr && !is_mutex_like)
     lock->flags &= static_cast<std::uint8_t>(~format::lock_flag::mutex_like);
   if (lock != nullptr && locks_.insert(wait_->lock).second) ++lock->threads;

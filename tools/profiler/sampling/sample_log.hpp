@@ -14,6 +14,8 @@ namespace spinpark::profiler {
 format::remark_record* remark_on(record_id subject, format::topic about, std::uint32_t value,
                                  std::uint64_t time = 0);
 
+bool was_seen_as_mutex(record_id process, std::uint64_t address);
+
 // One thread's task record, and its part in the totals of the sampled locks. The record outlives
 // this object unless it is released.
 class task_log {

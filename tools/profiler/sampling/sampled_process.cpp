@@ -5,6 +5,8 @@
 namespace spinpark::profiler {
 namespace {
 
+constexpr std::uint64_t queue_look_period = 250'000'000;
+
 pid_t innermost_id(pid_t pid, pid_t tid) {
   const std::vector<std::uint64_t> ids = status_numbers(pid, tid, "NSpid");
   return ids.empty() ? tid : static_cast<pid_t>(ids.back());
@@ -54,6 +56,7 @@ sampled_process::fate sampled_process::sample(sample_time time) {
   if (record_ == 0) return fate::lives;
   // A wait began or ended at some moment since the last sample, and the middle is the best guess.
   for (auto& [inner, thread] : threads_) {
+    follow_queue(thread, time.now);
     thread.log.extend_wait(time.now, thread.has_same_wait() ? time.length : time.length / 2);
     if (!thread.has_same_wait()) thread.log.end_wait();
   }
@@ -175,15 +178,36 @@ pid_t sampled_process::id_in_file(pid_t inner) const {
   return ids != inner_ids_.end() ? ids->first : -inner;
 }
 
+process_facts sampled_process::facts() const {
+  return {*space_, [this](pid_t inner) { return threads_.contains(inner); },
+          [this](std::uint64_t address) { return was_seen_as_mutex(record_, address); }};
+}
+
+// Under the preload, a thread may wake and stay in its wait, or begin a new one without waking.
+void sampled_process::follow_queue(sampled_thread& thread, std::uint64_t now) {
+  if (!thread.has_same_wait()) {
+    thread.next_queue_look = 0;
+    thread.set_told(thread.queued && thread.queued->stands(*space_));
+    if (!thread.has_same_wait()) thread.queued.reset();
+  } else if (thread.next_queue_look != 0 && now >= thread.next_queue_look) {
+    thread.next_queue_look = now + queue_look_period;
+    if (!queued_wait::find(thread.call.wait().address, facts())) return;
+    thread.set_told(false);
+    thread.blocked_since = now;
+  }
+}
+
 void sampled_process::enter_wait(sampled_thread& thread, sample_time time) {
   // The recorder has seen the wait, if it has seen any begin or end since the look.
   if (thread.record != nullptr && format::load(thread.record->sequence) != thread.recorder_sequence)
     return;
   format::live_wait wait = thread.call.wait();
   remote_stack stack = unwind_remotely(*space_, thread.call.instruction, thread.call.stack_pointer);
-  if (wait.kind == format::lock_kind::futex) {
-    recognize_futex(wait, thread.call, stack, *space_,
-                    [&](pid_t inner) { return threads_.contains(inner); });
+  if (wait.kind == format::lock_kind::futex) recognize_futex(wait, thread.call, stack, facts());
+  if (wait.kind == format::lock_kind::futex && stack.starts_in_preload && !space_->maps_profile()) {
+    thread.queued = queued_wait::find(wait.address, facts());
+    if (thread.queued) wait = thread.queued->wait;
+    thread.next_queue_look = thread.queued ? 0 : time.now + queue_look_period;
   }
   if (thread.is_still_blocked()) {
     thread.last_stack = {thread.call.stack_pointer, stack};
@@ -192,7 +216,7 @@ void sampled_process::enter_wait(sampled_thread& thread, sample_time time) {
   } else {
     stack.frames.resize(std::min<std::size_t>(stack.frames.size(), 1));
   }
-  thread.mark_told();
+  thread.set_told(true);
   const bool is_unlinked = thread.record == nullptr && space_->maps_profile();
   if (stack.starts_in_recorder
           ? space_->maps_profile()
@@ -248,11 +272,14 @@ void sampled_process::describe_waits(sample_time time) {
     remark_on(wait->lock, topic::waiter_name, thread.log.name(), time.length);
     if (wait->kind == format::lock_kind::futex || wait->kind == format::lock_kind::semaphore)
       ++crowds[wait->lock];
-    if (wait->kind > format::lock_kind::spin_lock) continue;
+    if (wait->kind > format::lock_kind::semaphore) continue;
+    const auto* lock = format::file.find<format::lock_record>(wait->lock);
+    const pid_t named = !thread.recorded_wait() ? thread.owner
+                        : lock != nullptr       ? format::load(lock->last_taker)
+                                                : 0;
     if (const auto holder = holders.find(wait->address); holder != holders.end()) {
       caused[{wait->lock, holder->second}] += time.length;
-    } else if (const auto owner = threads_.find(thread.owner);
-               !thread.recorded_wait() && owner != threads_.end()) {
+    } else if (const auto owner = threads_.find(named); owner != threads_.end()) {
       caused[{wait->lock, &owner->second}] += time.length;
     }
   }

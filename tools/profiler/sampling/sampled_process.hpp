@@ -43,6 +43,8 @@ class sampled_process {
   void use_record(record_id record, bool is_recorded);
   void list_threads(std::uint64_t now);
   void link_recorded_threads();
+  [[nodiscard]] process_facts facts() const;
+  void follow_queue(sampled_thread& thread, std::uint64_t now);
   void enter_wait(sampled_thread& thread, sample_time time);
   void follow_owners();
   void describe_waits(sample_time time);

@@ -80,8 +80,8 @@ bool sampled_thread::is_mostly_runnable(std::uint64_t now) {
     return false;
   if (now - earlier_times_[1].at >= window) earlier_times_ = {earlier_times_[1], times};
   const auto ran = static_cast<double>(times.running - earlier_times_[0].running);
-  const auto queued = static_cast<double>(times.runnable - earlier_times_[0].runnable);
-  runnable_debt_ += ran == 0 ? 1 : queued / (ran + queued);
+  const auto ready = static_cast<double>(times.runnable - earlier_times_[0].runnable);
+  runnable_debt_ += ran == 0 ? 1 : ready / (ran + ready);
   if (runnable_debt_ < 0.5) return false;
   runnable_debt_ -= 1;
   return true;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "../proc.hpp"
-#include "blocked_call.hpp"
+#include "queued_wait.hpp"
 #include "sample_log.hpp"
 
 namespace spinpark::profiler {
@@ -17,7 +17,7 @@ class sampled_thread {
   // A wait that look() found and the log has yet to hear of. Other calls count once they last.
   [[nodiscard]] bool has_new_wait(std::uint64_t now) const;
   [[nodiscard]] bool has_same_wait() const { return is_told_; }
-  void mark_told() { is_told_ = true; }
+  void set_told(bool is_told) { is_told_ = is_told; }
 
   // How long a wait that was not there `gap` ago has probably lasted.
   [[nodiscard]] std::uint64_t likely_wait_within(std::uint64_t gap) const;
@@ -35,6 +35,8 @@ class sampled_thread {
   const format::thread_record* record = nullptr;  // The recorder's, if it has one.
   blocked_call call;
   std::uint64_t blocked_since = 0;
+  std::optional<queued_wait> queued;
+  std::uint64_t next_queue_look = 0;    // Set while it sleeps in the preload on something else.
   pid_t owner = 0;                      // Of what it waits for, as its process sees the id.
   std::uint64_t recorder_sequence = 0;  // At the start of look().
 

@@ -33,7 +33,11 @@ std::chrono::nanoseconds sampler::poll() {
     const double shortest_period = last_sample_ - context_.last_new_wait < lull ? 2e6 : 8e6;
     const double period =
         std::min(shortest_period + rest_for_each_unit_of_work * usual_cost_, longest_period);
-    due_ = clock_now() +
+    const std::uint64_t end = clock_now();
+    const std::uint64_t delay = end - due_ - std::min(end - due_, static_cast<std::uint64_t>(cost));
+    format::raise_to(format::file.head().sampler_delay_us,
+                     static_cast<std::uint32_t>(std::min<std::uint64_t>(delay / 1000, UINT32_MAX)));
+    due_ = end +
            static_cast<std::uint64_t>(period * std::uniform_real_distribution(0.5, 1.5)(random_));
   }
   return std::chrono::nanoseconds(due_ - std::min(due_, clock_now()));

@@ -25,6 +25,7 @@ inline constexpr std::uint32_t deep_sleep = 1U << 6;   // Successor: it is not l
 inline constexpr std::uint32_t shared = 1U << 7;       // Owner: it waits in shared mode.
 inline constexpr std::uint32_t timekeeper = 1U << 15;  // Owner: it will soon rouse the last waiter.
 inline constexpr std::uint32_t crowded = 1U << 16;     // Successor: see wait_node::table_for().
+inline constexpr std::uint32_t endless = 1U << 23;     // Owner: it has no limit. For the profiler.
 
 // In a condition's list. `chosen` is not set after `leaving` or `recalled`.
 inline constexpr std::uint32_t chosen = 1U << 8;      // Signaller: unlinked, `signalled` follows.

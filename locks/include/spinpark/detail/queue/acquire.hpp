@@ -111,9 +111,10 @@ class contention {
       claim_.prepare_sleep(self_.sleep_bit());
     }
     if (limit_.is_reached()) return outcome::gave_up;
-    wait_node* node = process_nodes.take(
-        &queue_, self_.id(),
-        node_bit::priority(priority_.level()) | (claim_.is_shared() ? node_bit::shared : 0));
+    wait_node* node = process_nodes.take(&queue_, self_.id(),
+                                         node_bit::priority(priority_.level()) |
+                                             (claim_.is_shared() ? node_bit::shared : 0) |
+                                             (limit_.exists() ? 0 : node_bit::endless));
     // With no memory for a node, the word's own protocol is enough.
     if (node == nullptr) return contend_for_word(nullptr, /*has_queued=*/false);
     append(queue_, *node);
