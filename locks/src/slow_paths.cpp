@@ -9,12 +9,6 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 template bool shared_core<>::wait_to_write(const wait_limit*) noexcept;
 template bool shared_core<>::wait_to_share(shared_request, const wait_limit*) noexcept;
 
-// An archive is linked last, and the module's own constructors may take locks or name them.
-[[gnu::constructor(101)]] static void start_before_the_module() noexcept {
-  find_recorder();
-  share_fiber_runtime();
-}
-
 }  // namespace spinpark::inline SPINPARK_ABI::detail
 
 // spinpark.pc asks for this, so that the archive may come before the files that need it.

@@ -49,10 +49,11 @@ if(TARGET spinpark_sched)
   add_executable(neighbours_host neighbours/host.cpp)
   target_include_directories(neighbours_host PRIVATE ..)
   target_link_libraries(neighbours_host PRIVATE spinpark::sched ${CMAKE_DL_LIBS})
+  target_link_options(neighbours_host PRIVATE LINKER:--export-dynamic-symbol=host_gate)
   foreach(program IN ITEMS older_hook_test neighbours_host)
     target_compile_options(${program} PRIVATE -O0 -g1 -U_FORTIFY_SOURCE)
   endforeach()
-  foreach(check IN ITEMS releases symbols unloading private_libraries compiled_once older_standards)
+  foreach(check IN ITEMS releases symbols unloading private_libraries constructors compiled_once older_standards)
     add_test(NAME neighbours_${check}
       COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/try-neighbours ${check} ${PROJECT_BINARY_DIR})
     set_tests_properties(neighbours_${check} PROPERTIES TIMEOUT 400 LABELS extended)
@@ -61,6 +62,7 @@ endif()
 
 # Never built: it gives clang-tidy the flags for the sources that the scripts build.
 add_library(toolchain_sources OBJECT EXCLUDE_FROM_ALL
-  neighbours/every_type.cpp neighbours/library.cpp sanitized_program.cpp thread_safety.cpp)
+  neighbours/constructor.cpp neighbours/every_type.cpp neighbours/library.cpp sanitized_program.cpp
+  thread_safety.cpp)
 target_include_directories(toolchain_sources PRIVATE ..)
 target_link_libraries(toolchain_sources PRIVATE spinpark::spinpark)

@@ -2,6 +2,7 @@
 //
 //   host threads LIBRARY...          with every library's symbols in the global scope
 //   host fibers LIBRARY early|late   loaded before or after the scheduler starts
+//   host constructor LIBRARY         as threads, once its constructor has woken a fiber
 //   host reload PLUGIN REBUILT       prints the edition of each, which it opens by the first name
 #include <dlfcn.h>
 #include <sys/wait.h>
@@ -12,9 +13,14 @@
 #include <string_view>
 #include <thread>
 
+#include <spinpark/latch.hpp>
 #include <spinpark/sched.hpp>
 
 #include "support/threads.hpp"
+
+extern "C" {
+constinit spinpark::latch host_gate(1);
+}
 
 namespace {
 
@@ -74,6 +80,16 @@ void queue_fibers(const char* path, bool is_early) {
   first.join();
 }
 
+// One worker runs the second fiber only when the first has parked.
+void* load_with_fiber_at_gate(const char* path) {
+  sched::scheduler pool(1);
+  auto waiter = pool.spawn([] { host_gate.wait(); });
+  pool.spawn([] {}).join();
+  void* library = load(path);
+  waiter.join();
+  return library;
+}
+
 void use_and_close(const char* path) {
   void* plugin = load(path);
   std::printf("%d\n", *find<const int>(plugin, "edition"));
@@ -96,6 +112,7 @@ int main(int count, char** arguments) {
   if (mode == "threads") {
     for (int index = 2; index < count; ++index) queue_threads(load(arguments[index], RTLD_GLOBAL));
   }
+  if (mode == "constructor") queue_threads(load_with_fiber_at_gate(arguments[2]));
   if (mode == "reload") {
     use_and_close(arguments[2]);
     require(std::rename(arguments[3], arguments[2]) == 0, "cannot replace the plugin");

@@ -110,8 +110,8 @@ inline constexpr bool is_linked_engine = true;
 [[gnu::used]] inline constinit const recorder_v1* recorder = nullptr;
 
 // Not a weak reference, which the linker resolves for good in a program that is not PIE.
-[[gnu::visibility("hidden")]] inline bool find_recorder() noexcept {
-  if (recorder == nullptr && secure_getenv("SPINPARK_PROFILE") != nullptr) {
+[[gnu::visibility("hidden")]] inline void find_recorder() noexcept {
+  if (secure_getenv("SPINPARK_PROFILE") != nullptr) {
     if (void* connect = dlsym(RTLD_DEFAULT, "spinpark_recorder_v1")) {
       recorder = reinterpret_cast<const recorder_v1* (*)()>(connect)();
     }
@@ -122,10 +122,16 @@ inline constexpr bool is_linked_engine = true;
                   // program's.
     }
   }
-  return recorder != nullptr;
 }
 
-[[gnu::visibility("hidden"), gnu::used]] inline const bool has_found_recorder = find_recorder();
+[[gnu::visibility("hidden")]] inline bool has_sought_recorder = false;
+
+// Before the module's own constructors, which may take locks or name them. Each file has a copy.
+[[gnu::constructor(101)]] static void find_recorder_first() noexcept {
+  if (has_sought_recorder) return;
+  has_sought_recorder = true;
+  find_recorder();
+}
 #endif
 
 #endif
