@@ -13,6 +13,7 @@ namespace {
 
 constexpr greg_t trap_flag = 0x100;
 int instructions_left = 0;
+bool wants_steps = false;
 std::function<void()> at_instruction;
 
 // Runs `body`, and `handler` in a signal handler after that many of its instructions. Returns false
@@ -23,19 +24,19 @@ bool interrupt_after(int instructions, const std::function<void()>& body,
   action.sa_flags = SA_SIGINFO;
   action.sa_sigaction = [](int /*signal*/, siginfo_t* cause, void* context) {
     greg_t& flags = static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_EFL];
-    const bool is_step = cause->si_code == TRAP_TRACE;
-    flags = (is_step ? --instructions_left != 0 : (flags & trap_flag) == 0) ? flags | trap_flag
-                                                                            : flags & ~trap_flag;
-    if (is_step && instructions_left == 0) at_instruction();
+    const bool is_due = cause->si_code == TRAP_TRACE && --instructions_left == 0;
+    flags = wants_steps && !is_due ? flags | trap_flag : flags & ~trap_flag;
+    if (is_due) at_instruction();
   };
   sigaction(SIGTRAP, &action, nullptr);
   at_instruction = handler;
   instructions_left = instructions;
+  wants_steps = true;
   asm volatile("int3" ::: "memory");
   body();
-  if (std::exchange(instructions_left, 1'000'000) <= 0) return true;
+  wants_steps = false;
   asm volatile("int3" ::: "memory");
-  return false;
+  return instructions_left == 0;
 }
 
 }  // namespace
