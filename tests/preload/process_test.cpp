@@ -106,6 +106,11 @@ TEST_CASE("contended locks work when no memory can be had" * doctest::skip(under
   CHECK(run_guest({"no-address-space"}).err.empty());
 }
 
+TEST_CASE("with all lockable memory used up, a process's first timed wait does not end early" *
+          doctest::skip(under_emulator)) {
+  CHECK(statistic(run_guest({"locked-memory"}, {with_statistics}).err, "cond_parked") == 1);
+}
+
 TEST_CASE("the preload adds no thread, signal handler, descriptor or output" *
           doctest::skip(under_emulator)) {
   const outcome preloaded = run_guest({"belongings"});

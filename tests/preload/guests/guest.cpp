@@ -2,8 +2,10 @@
 // one.
 #include <dlfcn.h>
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <threads.h>
@@ -75,9 +77,18 @@ bool wait_300_ms() {
   const auto start = true_time();
   const timespec deadline = after(300ms);
   pthread_mutex_lock(&mutex);
-  int result = 0;
-  while (result == 0) result = pthread_cond_timedwait(&condition, &mutex, &deadline);
-  return result == ETIMEDOUT && true_time() - start > 290ms;
+  return pthread_cond_timedwait(&condition, &mutex, &deadline) == ETIMEDOUT &&
+         true_time() - start > 290ms;
+}
+
+// Every new mapping must be locked, and no more can be. Root's capabilities would lift the limit.
+bool use_up_locked_memory() {
+  __user_cap_header_struct caller{_LINUX_CAPABILITY_VERSION_3, 0};
+  const std::array<__user_cap_data_struct, 2> no_capabilities{};
+  const rlimit one_byte{1, 1};  // With none, mlockall() is refused.
+  return syscall(SYS_capset, &caller, no_capabilities.data()) == 0 &&
+         setrlimit(RLIMIT_MEMLOCK, &one_byte) == 0 && mlockall(MCL_FUTURE) == 0 &&
+         mmap(nullptr, 1, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == MAP_FAILED;
 }
 
 // For versioned_interposer.c.
@@ -202,6 +213,7 @@ constexpr auto scenes = std::to_array<std::pair<std::string_view, bool (*)()>>({
     {"forwarded", use_forwarded_objects},
     {"packed", use_packed_objects},
     {"timed-wait", wait_300_ms},
+    {"locked-memory", [] { return use_up_locked_memory() && wait_300_ms(); }},
     {"every-name", call_every_name},
     {"look-up-and-try", look_up_and_try},
     {"at-exit", contend_at_exit},
