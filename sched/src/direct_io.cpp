@@ -68,6 +68,11 @@ bool is_terminal(int descriptor) noexcept {
   return system_call(SYS_ioctl, descriptor, TCGETS, argument(&settings)) == 0;
 }
 
+// Only tmpfs and its kin have seals. fstatfs() could wait for a network file system's server.
+bool is_in_memory(const io_request& request) noexcept {
+  return call(SYS_fcntl, request, F_GET_SEALS) >= 0;
+}
+
 bool is_at_end(const io_request& request) noexcept {
   struct statx cached {};
   return call(SYS_statx, request, argument(""), AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE,
@@ -119,6 +124,8 @@ int transfer_through_cache(const io_request& request) noexcept {
     return -EAGAIN;
   }
   const int result = transfer_with_nowait(request);
+  // A write could wait for the file's lock, through the whole of another's.
+  if (result == -EOPNOTSUPP && !is_write && is_in_memory(request)) return call_plainly(request);
   // Linux 5.9 and 5.10 can return 0 in place of EAGAIN.
   return result > 0 || (result == 0 && is_at_end(request)) ? result : -EAGAIN;
 }

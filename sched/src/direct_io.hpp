@@ -25,7 +25,7 @@ int call_without_blocking(const io_request& request) noexcept;
 int call_plainly(const io_request& request) noexcept;
 
 // As much of a read or write at an offset as the page cache can do at once. -EAGAIN if that is
-// nothing, or on any failure, which call_plainly() will name.
+// nothing; a failure may give that too, and call_plainly() will name it.
 int transfer_through_cache(const io_request& request) noexcept;
 
 }  // namespace spinpark::inline SPINPARK_ABI::detail::fibers

@@ -1,4 +1,5 @@
 #include <poll.h>
+#include <sys/mman.h>
 #include <sys/uio.h>
 #include <sys/un.h>
 #include <algorithm>
@@ -197,12 +198,12 @@ TEST_CASE("positional transfers are whole, cached or not, and leave the position
 
 TEST_CASE("a positional read of cached data needs no blocking thread") {
   const descriptor file = make_file();
+  const descriptor in_memory(memfd_create("cached", MFD_CLOEXEC));
   std::array<char, 64> into{};
   const iovec whole{into.data(), into.size()};
-  CHECK(write(file, "cached", 6) == 6);
+  CHECK(write(file, "cached", 6) + write(in_memory, "cached", 6) == 12);
   const bool is_offered = preadv2(file, &whole, 1, 0, RWF_NOWAIT) == 6;
-  WARN_MESSAGE(is_offered, "this file system has no RWF_NOWAIT, so this was not tested");
-  if (!is_offered) return;
+  WARN_MESSAGE(is_offered, "this file system has no RWF_NOWAIT, so only tmpfs was tested");
   sched::scheduler pool(1, {.max_blocking_threads = 1});
   std::atomic<int> stage{0};
   const auto occupant = start(pool, [&] {
@@ -212,7 +213,10 @@ TEST_CASE("a positional read of cached data needs no blocking thread") {
     });
   });
   wait_until([&] { return stage == 1; });
-  start(pool, [&] { CHECK(sched::pread(file, into.data(), into.size(), 2).bytes == 4); }).join();
+  start(pool, [&] {
+    if (is_offered) CHECK(sched::pread(file, into.data(), into.size(), 2).bytes == 4);
+    CHECK(sched::pread(in_memory, into.data(), into.size(), 2).bytes == 4);
+  }).join();
   stage = 2;
 }
 
