@@ -25,8 +25,9 @@ void* next_after(Prepare prepare, std::atomic<void*>& next, const char* name) no
   return resolve_next(next, name);
 }
 
-void prepare_lookup(const char* name) noexcept {
-  if (is_our_function(name)) redirect_libc();
+// The default scope has us ahead of libc, unless libc was redirected as the caller was loaded.
+void prepare_lookup(const void* library, const char* name) noexcept {
+  if (library != RTLD_DEFAULT && is_our_function(name)) redirect_libc();
 }
 
 // dlvsym passes over a definition that has no version, so an interposer may ask the global scope
@@ -65,14 +66,14 @@ extern "C" {
   return next_after(prepare, next, "dlmopen");
 }
 
-[[gnu::used]] void* before_dlsym(void* /*library*/, const char* name) noexcept {
+[[gnu::used]] void* before_dlsym(void* library, const char* name) noexcept {
   static constinit std::atomic<void*> next{nullptr};
-  return next_after([=] { prepare_lookup(name); }, next, "dlsym");
+  return next_after([=] { prepare_lookup(library, name); }, next, "dlsym");
 }
 
 [[gnu::used]] void* before_dlvsym(void* library, const char* name, const char* version) noexcept {
   static constinit std::atomic<void*> next{nullptr};
-  void* const usual = next_after([=] { prepare_lookup(name); }, next, "dlvsym");
+  void* const usual = next_after([=] { prepare_lookup(library, name); }, next, "dlvsym");
   const bool would_loop =
       library == RTLD_DEFAULT && is_our_function(name) && is_interposed_after_us(name, version);
   return would_loop ? reinterpret_cast<void*>(find_version_after_us) : usual;
