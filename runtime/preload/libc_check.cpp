@@ -57,18 +57,19 @@ bool mutexes_match() noexcept {
   }
   // Setting up one of these makes system calls, so only their attributes are checked.
   for (const int protocol : {PTHREAD_PRIO_INHERIT, PTHREAD_PRIO_PROTECT}) {
-    if (posix_mutex::is_our_kind(word_of(attributes_with(pthread_mutexattr_setprotocol, protocol))))
-      return false;
+    const pthread_mutexattr_t attributes = attributes_with(pthread_mutexattr_setprotocol, protocol);
+    if (posix_mutex::can_initialize(word_of(attributes))) return false;
   }
-  for (const pthread_mutexattr_t& attributes :
-       {attributes_with(pthread_mutexattr_setrobust, PTHREAD_MUTEX_ROBUST),
-        attributes_with(pthread_mutexattr_setpshared, PTHREAD_PROCESS_SHARED)}) {
-    if (posix_mutex::is_our_kind(word_of(attributes)) ||
-        (init(&mutex, &attributes) == 0 && posix_mutex::is_our_kind(mutex.__data.__kind))) {
-      return false;
-    }
+  const auto robust = attributes_with(pthread_mutexattr_setrobust, PTHREAD_MUTEX_ROBUST);
+  if (posix_mutex::can_initialize(word_of(robust)) ||
+      (init(&mutex, &robust) == 0 && posix_mutex::is_our_kind(mutex.__data.__kind))) {
+    return false;
   }
-  return true;
+  const auto shared = attributes_with(pthread_mutexattr_setpshared, PTHREAD_PROCESS_SHARED);
+  pthread_mutex_t by_us{};
+  posix_mutex(&by_us).initialize(word_of(shared));
+  return !posix_mutex::is_our_kind(by_us.__data.__kind) && init(&mutex, &shared) == 0 &&
+         have_same_bytes(mutex, by_us);
 }
 
 bool conditions_match() noexcept {

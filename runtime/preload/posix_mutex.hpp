@@ -5,6 +5,7 @@
 #include <pthread.h>
 #include <cerrno>
 #include <cstring>
+#include <limits>
 
 #include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/mutex/claim.hpp>
@@ -39,14 +40,16 @@ class posix_mutex {
     return libc_matches() && is_our_kind(kind()) && is_aligned_for_us(&fields_);
   }
 
-  // For fast paths, which touch no 64-bit word: false until libc has been checked.
-  [[nodiscard]] bool is_known_ours() const noexcept {
-    return libc_has_matched() && is_our_kind(kind());
+  // The attributes are one int: the kind, with high bits set for whatever is not ours. Of those,
+  // process-sharing alone needs nothing of glibc to be set up.
+  static bool can_initialize(int attributes) noexcept {
+    return is_our_kind(attributes & ~shared_in_attributes);
   }
 
-  void initialize(int kind) noexcept {
+  void initialize(int attributes) noexcept {
     std::memset(&fields_, 0, sizeof(pthread_mutex_t));
-    fields_.__kind = kind;
+    // The attributes' sign bit is copied to `shared_in_kind`, with no branch.
+    fields_.__kind = (attributes & ~shared_in_attributes) | (attributes >> 31 & shared_in_kind);
   }
 
   // Of one of our types that do not care who holds it.
@@ -185,15 +188,19 @@ class posix_mutex {
     record_first_hold();
   }
 
-  int destroy() noexcept {
+  // For a mutex of any kind.
+  bool destroy_if_unused() noexcept {
     if (fields_.__nusers != 0) [[unlikely]] {
-      return EBUSY;
+      return false;
     }
     __atomic_store_n(&fields_.__kind, -1, __ATOMIC_RELAXED);
-    return 0;
+    return true;
   }
 
  private:
+  static constexpr int shared_in_attributes = std::numeric_limits<int>::min();
+  static constexpr int shared_in_kind = 128;
+
   [[nodiscard]] int kind() const noexcept {
     return __atomic_load_n(&fields_.__kind, __ATOMIC_RELAXED);
   }

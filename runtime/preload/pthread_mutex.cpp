@@ -36,12 +36,9 @@ constinit next_function<int(pthread_mutex_t*, int, int*)> next_setprioceiling{
   return posix_mutex(mutex).is_ours() ? posix_mutex(mutex).unlock() : next_unlock(mutex);
 }
 
-// The attributes are one int: the kind, with high bits set for whatever is not ours.
 int kind_in(const pthread_mutexattr_t* attributes) {
   int kind = PTHREAD_MUTEX_NORMAL;
-  if (attributes != nullptr) [[unlikely]] {
-    std::memcpy(&kind, attributes, sizeof kind);
-  }
+  if (attributes != nullptr) std::memcpy(&kind, attributes, sizeof kind);
   return kind;
 }
 
@@ -82,7 +79,7 @@ using namespace spinpark::detail;
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_init(pthread_mutex_t* mutex,
                                                      const pthread_mutexattr_t* attributes) {
   const int kind = kind_in(attributes);
-  if (!posix_mutex::is_our_kind(kind)) [[unlikely]] {
+  if (!posix_mutex::can_initialize(kind)) [[unlikely]] {
     return next_init(mutex, attributes);
   }
   if (!libc_has_matched()) [[unlikely]] {
@@ -94,9 +91,7 @@ using namespace spinpark::detail;
 // Ours and glibc's do the same, so this need not wait for libc to be checked.
 [[gnu::aligned(64)]] int spinpark_pthread_mutex_destroy(pthread_mutex_t* mutex) {
   int error = 0;
-  if (posix_mutex(mutex).is_known_ours()) [[likely]] {
-    error = posix_mutex(mutex).destroy();
-  } else {
+  if (!libc_has_matched() || !posix_mutex(mutex).destroy_if_unused()) [[unlikely]] {
     error = next_destroy(mutex);
   }
   if (error == 0) record_new_life(mutex);

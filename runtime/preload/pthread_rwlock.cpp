@@ -104,32 +104,28 @@ constexpr auto with_clock = [](pthread_rwlock_t* lock, clockid_t clock, const ti
   return Next(lock, clock, when);
 };
 
-[[gnu::always_inline]] inline int initialize(pthread_rwlock_t* lock, unsigned kind) {
+// A process-shared lock too: glibc's init does no more.
+[[gnu::always_inline]] inline int initialize(pthread_rwlock_t* lock,
+                                             const pthread_rwlockattr_t* given) {
+  struct {
+    unsigned kind = PTHREAD_RWLOCK_DEFAULT_NP;
+    int sharing = PTHREAD_PROCESS_PRIVATE;
+  } chosen;
+  static_assert(sizeof chosen == sizeof *given);
+  if (given != nullptr) std::memcpy(static_cast<void*>(&chosen), given, sizeof *given);
   std::memset(lock, 0, sizeof *lock);
-  lock->__data.__flags = kind;
+  lock->__data.__flags = chosen.kind;
+  lock->__data.__shared = chosen.sharing;
   record_init(lock, pthread_type::rwlock);
   return 0;
 }
 
-struct rwlock_attributes {
-  explicit rwlock_attributes(const pthread_rwlockattr_t* given) {
-    static_assert(sizeof *this == sizeof *given);
-    if (given != nullptr) std::memcpy(static_cast<void*>(this), given, sizeof *given);
-  }
-
-  unsigned kind = PTHREAD_RWLOCK_DEFAULT_NP;
-  int sharing = PTHREAD_PROCESS_PRIVATE;
-};
-
 [[gnu::noinline]] int init_any_rwlock(pthread_rwlock_t* lock, const pthread_rwlockattr_t* given) {
-  const rwlock_attributes chosen(given);
-  return libc_matches() && chosen.sharing == PTHREAD_PROCESS_PRIVATE
-             ? initialize(lock, chosen.kind)
-             : next_rwlock_init(lock, given);
+  return libc_matches() ? initialize(lock, given) : next_rwlock_init(lock, given);
 }
 
 [[gnu::noinline]] int destroy_any_rwlock(pthread_rwlock_t* lock) {
-  return is_ours(lock) ? 0 : next_rwlock_destroy(lock);
+  return libc_matches() ? 0 : next_rwlock_destroy(lock);
 }
 
 }  // namespace
@@ -139,17 +135,16 @@ using namespace spinpark::detail;
 
 SPINPARK_ENTRY [[gnu::aligned(64)]] int spinpark_pthread_rwlock_init(
     pthread_rwlock_t* lock, const pthread_rwlockattr_t* attributes) {
-  const rwlock_attributes chosen(attributes);
-  if (!libc_has_matched() || chosen.sharing != PTHREAD_PROCESS_PRIVATE) [[unlikely]] {
+  if (!libc_has_matched()) [[unlikely]] {
     return init_any_rwlock(lock, attributes);
   }
-  return initialize(lock, chosen.kind);
+  return initialize(lock, attributes);
 }
 
 // glibc's does nothing, whatever the kind.
 SPINPARK_ENTRY [[gnu::aligned(32)]] int spinpark_pthread_rwlock_destroy(pthread_rwlock_t* lock) {
   record_new_life(lock);
-  if (!libc_has_matched() || posix_rwlock(lock).is_process_shared()) [[unlikely]] {
+  if (!libc_has_matched()) [[unlikely]] {
     return destroy_any_rwlock(lock);
   }
   return 0;

@@ -202,9 +202,11 @@ void redirect_libc() noexcept {
   const loaded_object ours(own_map());
   libc_table.fill(libc, [&](symbol_index index, Elf64_Sym& symbol) {
     if (!ours.may_define(libc, index)) return;
-    // Of the loader's functions, only dlmopen has more to do once libc is redirected.
+    // Of the calls that we watch, only these two have more to do once libc is redirected.
     const std::string_view name = libc.name_of(index);
-    if (is_lock_function(name) || name == "dlmopen") point_at_ours(libc, ours, index, symbol);
+    if (is_lock_function(name) || name == "dlmopen" || name == "prctl") {
+      point_at_ours(libc, ours, index, symbol);
+    }
   });
   libc_table.serve(*libc_map());
 }

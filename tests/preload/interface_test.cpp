@@ -86,7 +86,7 @@ TEST_CASE("libc's handle gives the preload's locks too, in every version, and no
     const std::string name = entry.substr(0, entry.find('@'));
     const std::string version = entry.substr(entry.rfind('@') + 1);
     const bool is_redirected = name.find("pthread_") != name.npos || name.starts_with("mtx_") ||
-                               name.starts_with("cnd_") || name == "dlmopen";
+                               name.starts_with("cnd_") || name == "dlmopen" || name == "prctl";
     const bool is_same = dlvsym(glibc.library, name.c_str(), version.c_str()) ==
                          dlvsym(RTLD_DEFAULT, name.c_str(), version.c_str());
     CHECK_MESSAGE(is_same == is_redirected, entry);
@@ -104,6 +104,26 @@ TEST_CASE("a new condition has the running libc's bytes, whichever libc we were 
   if (other_libc() != nullptr && std::string_view(other_libc()) == "/usr/x86_64-linux-gnu/lib") {
     CHECK(by_glibc.__size[36] != 0);
   }
+}
+
+TEST_CASE("a new process-shared mutex or rwlock has glibc's bytes") {
+  for (mutex_kind kind : lockable_kinds) {
+    kind.sharing = PTHREAD_PROCESS_SHARED;
+    pthread_mutex_t by_us;
+    pthread_mutex_t by_glibc;
+    CHECK(initialize(by_us, kind, ours.init) == initialize(by_glibc, kind, glibc.init));
+    CHECK_MESSAGE(std::ranges::equal(by_us.__size, by_glibc.__size), std::string(kind.name));
+  }
+  pthread_rwlockattr_t attributes;
+  pthread_rwlockattr_init(&attributes);
+  pthread_rwlockattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+  pthread_rwlockattr_setkind_np(&attributes, PTHREAD_RWLOCK_PREFER_WRITER_NP);
+  const auto own_init =
+      reinterpret_cast<decltype(&pthread_rwlock_init)>(libc_own("pthread_rwlock_init"));
+  pthread_rwlock_t by_us;
+  pthread_rwlock_t by_glibc;
+  CHECK(pthread_rwlock_init(&by_us, &attributes) == own_init(&by_glibc, &attributes));
+  CHECK(std::ranges::equal(by_us.__size, by_glibc.__size));
 }
 
 TEST_CASE("the preload needs only libc") {

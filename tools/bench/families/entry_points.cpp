@@ -173,6 +173,8 @@ void add_mutex_rows(row_list& list) {
   list.add("mutex-init-recursive", "the same of a recursive one", init, recursive);
   list.add("mutex-init-shared", "the same of a process-shared one", init,
            mutex_with(pthread_mutexattr_setpshared, PTHREAD_PROCESS_SHARED));
+  list.add("mutex-init-robust", "the same of a robust one", init,
+           mutex_with(pthread_mutexattr_setrobust, PTHREAD_MUTEX_ROBUST));
   list.add("mutex-recursive-unthreaded", "lock and unlock of a recursive mutex", lock, recursive,
            /*is_threaded=*/false);
   list.add("mutex-try-unthreaded", "trylock and unlock", try_lock, {}, /*is_threaded=*/false);
