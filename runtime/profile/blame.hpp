@@ -6,6 +6,8 @@
 // goes to the holder that answered last. So the charges add up to the waits.
 #pragma once
 
+#include <utility>
+
 #include <spinpark/detail/platform.hpp>
 
 #include "profile_file.hpp"
@@ -18,6 +20,11 @@ inline constinit std::array<std::uint8_t, 1U << 14> open_questions{};
 [[gnu::always_inline]] inline std::uint8_t& questions_at(std::uintptr_t address) noexcept {
   return open_questions[static_cast<std::uint32_t>(address) * 0x9e37'79b1U >> 18];
 }
+
+struct passed_holds {
+  std::uint32_t count = 0;
+  std::uint32_t time = 0;
+};
 
 class blame {
  public:
@@ -55,6 +62,23 @@ class blame {
       if (replace(collected_, collected, total))
         return (total - collected) >> count_bits << tick_bits;
     }
+  }
+
+  // A brief hold of a busy lock is only one of the many that the waiting built up behind. If
+  // another has just answered, it is counted and leaves the waiting to the next answer, which
+  // stands for it as well as it would itself. Both are for an exclusive holder.
+  bool passes(nanoseconds time, std::uint64_t held) noexcept {
+    constexpr std::uint64_t brief = 20 * microsecond;
+    constexpr nanoseconds shortest_gap = 500 * microsecond;
+    if (held >= brief || time - answered_at_ >= shortest_gap) return false;
+    ++passed_.count;
+    passed_.time += static_cast<std::uint32_t>(held);
+    return true;
+  }
+
+  passed_holds take_passed(nanoseconds time) noexcept {
+    answered_at_ = time;
+    return std::exchange(passed_, {});
   }
 
   // A holder begins its answer before it releases, and ends it after, outside the lock.
@@ -99,6 +123,8 @@ class blame {
   std::uint64_t collected_ = 0;
   std::uint64_t debt_ = 0;
   nanoseconds asked_at_ = 0;
+  nanoseconds answered_at_ = 0;
+  passed_holds passed_;
   record_id last_holder_ = 0;
   std::uint16_t answering_ = 0;
   bool is_asked_ = false;

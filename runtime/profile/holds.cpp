@@ -163,15 +163,20 @@ class answer {
     known_lock* lock = find_lock(address);
     if (lock == nullptr) return;
     if (!lock->holders.withdraw(address) && !(is_marked && lock->holders.sleepers() != 0)) return;
-    lock_ = lock;
-    record_ = load(lock->record);
-    lock->holders.begin_answer();
     const nanoseconds end = now();
-    time_ = lock->holders.collect(end);
     // A busy site cannot afford the clock. Its hold has lasted since a waiter asked, at least.
     const nanoseconds start = (hold.site & live_hold::has_callers) != 0 ? note_of(hold).start : 0;
     held_ = static_cast<std::uint64_t>(
         std::max<nanoseconds>(end - (start != 0 ? start : lock->holders.asked_at()), 0));
+    const bool is_busy = (hold.site & live_hold::has_callers) == 0 || hold.callers[1] == 0;
+    if (is_busy && hold.mode() == lock_mode::exclusive) {
+      if (lock->holders.passes(end, held_)) return;
+      passed_ = lock->holders.take_passed(end);
+    }
+    lock_ = lock;
+    record_ = load(lock->record);
+    lock->holders.begin_answer();
+    time_ = lock->holders.collect(end);
     move_hold(hold, hold_);
   }
 
@@ -179,8 +184,8 @@ class answer {
     if (lock_ == nullptr) return;
     const record_id holder = intern_holder(record_ != 0 ? record_ : load(lock_->record), hold_);
     if (auto* record = file.find<holder_record>(holder)) {
-      add(record->count, 1);
-      add(record->held, held_);
+      add(record->count, 1 + passed_.count);
+      add(record->held, held_ + passed_.time);
       raise_to(record->longest_hold, held_);
     }
     if (record_ == 0 || load(lock_->record) == record_) {
@@ -195,6 +200,7 @@ class answer {
   record_id record_ = 0;
   std::uint64_t time_ = 0;
   std::uint64_t held_ = 0;
+  passed_holds passed_;
   live_hold hold_{};
 };
 

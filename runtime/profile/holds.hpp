@@ -70,29 +70,31 @@ inline hold_note& note_of(const live_hold& hold) noexcept {
   return {load(entry.check), load(entry.where)};
 }
 
-// Whether `entry` is this site's, and the record has room.
-[[gnu::always_inline]] inline bool can_push(const busy_site& entry, const thread_record& record,
-                                            caller site) noexcept {
-  return address_of(entry.check ^ entry.where) ==
-             reinterpret_cast<std::uintptr_t>(site.return_address) &&
-         load(record.hold_count) < hold_capacity;
+// Where the hold goes. Out of range unless `entry` is this site's, and there is a record with room.
+[[gnu::always_inline]] inline std::uint32_t next_hold(const busy_site& entry,
+                                                      const thread_record* record,
+                                                      caller site) noexcept {
+  const bool is_own = address_of(entry.check ^ entry.where) ==
+                      reinterpret_cast<std::uintptr_t>(site.return_address);
+  return record != nullptr && is_own ? load(record->hold_count) : hold_capacity;
 }
 
-// The file may have been overwritten since can_push(), so the count is bounded again.
 [[gnu::always_inline]] inline void push_busy(const busy_site& entry, thread_record& record,
-                                             std::uint64_t word, caller site) noexcept {
-  append_hold(record, std::min(load(record.hold_count), hold_capacity - 1), word, entry.where)
-      .callers[0] = read_slot(site, entry.check >> busy_site::slot_shift);
+                                             std::uint32_t count, std::uint64_t word,
+                                             caller site) noexcept {
+  append_hold(record, count, word, entry.where).callers[0] =
+      read_slot(site, entry.check >> busy_site::slot_shift);
 }
 
 [[gnu::always_inline]] inline bool push_quickly(std::uint64_t word, caller site,
                                                 thread_record* record = own_record,
                                                 std::size_t step = 0) noexcept {
   const busy_site entry = read_busy_entry(site, step);
-  if (record == nullptr || !can_push(entry, *record, site)) [[unlikely]] {
+  const std::uint32_t count = next_hold(entry, record, site);
+  if (count >= hold_capacity) [[unlikely]] {
     return false;
   }
-  push_busy(entry, *record, word, site);
+  push_busy(entry, *record, count, word, site);
   return true;
 }
 

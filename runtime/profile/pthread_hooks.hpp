@@ -75,9 +75,10 @@ template <class Forward, class Otherwise>
   prefetch_for_write(mutex);
   profile::thread_record* record = profile::own_record;
   const profile::busy_site entry = profile::read_busy_entry(site, 0);
-  if (record != nullptr && profile::can_push(entry, *record, site) &&
-      posix_mutex(mutex).lock_if_normal_and_free()) [[likely]] {
-    profile::push_busy(entry, *record, profile::hold_word(mutex, lock_mode::exclusive), site);
+  const std::uint32_t count = profile::next_hold(entry, record, site);
+  if (count < profile::hold_capacity && posix_mutex(mutex).lock_if_normal_and_free()) [[likely]] {
+    profile::push_busy(entry, *record, count, profile::hold_word(mutex, lock_mode::exclusive),
+                       site);
     return 0;
   }
   return lock_any_mutex(mutex, site, forward, otherwise);

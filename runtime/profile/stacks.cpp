@@ -19,17 +19,24 @@ struct alignas(32) cached_site {
 constexpr unsigned cache_bits = 13;
 constinit std::array<cached_site, std::size_t{1} << cache_bits> site_cache{};
 
+// The entries are used in turn, and found through a small table, so that a program with few sites
+// touches few pages and cache lines.
+constinit std::array<std::uint16_t, site_cache.size()> site_positions{};
+constinit std::uint16_t sites_learnt = 0;
+
 std::uint64_t check_of(std::uintptr_t key, place where, std::uint64_t rule) noexcept {
   return key ^ mix(rule, where);
 }
 
 [[gnu::noinline]] call_site learn_site(std::uintptr_t return_address, std::uintptr_t key,
-                                       cached_site& entry) noexcept {
+                                       std::uint16_t& position) noexcept {
   // A call can be the last instruction of its function, or of its module.
   const location found = locate(return_address - 1);
   call_site site{found.where + 1, read_frame_rule(found.unwind_index, return_address - 1)};
   site.rule.is_ours = found.is_ours ? 1 : 0;
   const auto rule = std::bit_cast<std::uint64_t>(site.rule);
+  if (load(position) == 0) store(position, static_cast<std::uint16_t>(add(sites_learnt, 1) + 1));
+  cached_site& entry = site_cache[load(position) % site_cache.size()];
   store(entry.where, site.where);
   store(entry.rule, rule);
   store(entry.check, check_of(key, site.where, rule));
@@ -37,12 +44,13 @@ std::uint64_t check_of(std::uintptr_t key, place where, std::uint64_t rule) noex
 }
 
 [[gnu::always_inline]] inline call_site cached(std::uintptr_t return_address) noexcept {
-  cached_site& entry = site_cache[mix(0, return_address) >> (64 - cache_bits)];
+  std::uint16_t& position = site_positions[mix(0, return_address) >> (64 - cache_bits)];
+  const cached_site& entry = site_cache[load(position) % site_cache.size()];
   const std::uintptr_t key = return_address ^ mix(0, load(module_epoch));
   const place where = load(entry.where);
   const std::uint64_t rule = load(entry.rule);
   if (load(entry.check) != check_of(key, where, rule)) {
-    return learn_site(return_address, key, entry);
+    return learn_site(return_address, key, position);
   }
   return {where, std::bit_cast<frame_rule>(rule)};
 }

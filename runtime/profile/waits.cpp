@@ -104,7 +104,9 @@ void count_thread(record_id lock, std::uint64_t who) noexcept {
   static constinit std::array<std::uint64_t, 1U << slot_bits> counted{};
   const std::uint64_t key = mix(mix(0, lock), who) | 1;
   for (std::size_t probe = 0; probe < longest_probe; ++probe) {
-    std::uint64_t& slot = counted[((key >> (64 - slot_bits)) + probe) % counted.size()];
+    // The first probes stay in one page, which is all that most programs touch.
+    const unsigned bits = probe < 2 ? 9 : slot_bits;
+    std::uint64_t& slot = counted[((key >> (64 - bits)) + probe) % counted.size()];
     if (load(slot) == key) return;
     if (load(slot) == 0 && replace(slot, 0, key)) {
       add(file.find<lock_record>(lock)->threads, 1);

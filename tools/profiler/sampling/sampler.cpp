@@ -30,7 +30,7 @@ std::chrono::nanoseconds sampler::poll() {
     // Loading a library's tables is costly once, and must not blind us for long.
     const auto cost = static_cast<double>(clock_now(CLOCK_THREAD_CPUTIME_ID) - before);
     usual_cost_ += (std::min(cost, 4 * usual_cost_ + 2e5) - usual_cost_) / 4;
-    const double shortest_period = last_sample_ - context_.last_new_wait < lull ? 2e6 : 8e6;
+    const double shortest_period = last_sample_ - context_.last_new_wait < lull ? 2e6 : 16e6;
     const double period =
         std::min(shortest_period + rest_for_each_unit_of_work * usual_cost_, longest_period);
     const std::uint64_t end = clock_now();
