@@ -26,6 +26,8 @@ class traced_wait {
       : lock_(subject.lock), start_(latest) {
     SPINPARK_DETAIL_PROBE(contended);
     recorded_.begin(subject, start_, is_timed);
+    // Or the recorder's work would count as the waiter's watch, and a hot lock would look cold.
+    if (is_recording()) latest = now();
   }
   traced_wait(const traced_wait&) = delete;
   traced_wait& operator=(const traced_wait&) = delete;
