@@ -68,13 +68,20 @@ TEST_CASE_FIXTURE(workspace, "an attached profile ends with its process, and mea
 TEST_CASE_FIXTURE(workspace, "a busy sampled mutex is one entry, named by the program's code") {
   for (const std::string launcher : {"", "./spinpark run"}) {
     prepare(with_start + "launcher='" + launcher +
-            R"('; start hand-over; ./spinpark profile -p $pid 2>text &
+            R"('; rm -f spinpark.profile; start hand-over; ./spinpark profile -p $pid 2>text &
         until ./spinpark report -f json 2>gone | jq -e '.locks[0].waits > 100' >seen; do sleep 0.1; done
         kill $!; wait $!)");
-    expect_json(
-        R"(.locks[0].wait_ns / .lost_ns > 0.8, (.locks[0].name | test("^mutex.*hand_over")))",
-        "true\ntrue");
+    expect_json(R"([.locks[] | select(.waits > 10) | .name | test("^mutex.*hand_over")])",
+                "[true]");
+    expect("grep -c first_nodes json || :", "0\n");
   }
+}
+
+TEST_CASE_FIXTURE(workspace,
+                  "a wait for one of the preload's conditions has the condition's name") {
+  prepare(with_start + R"(launcher='./spinpark run'; start unsignalled
+                          ./spinpark profile -p $pid --duration 0.1 2>text)");
+  expect_json("[.conditions[] | .name, .threads]", R"(["yard::unsignalled()::bell",2])");
 }
 
 TEST_CASE_FIXTURE(workspace, "threads, memory and the program's file may vanish during sampling") {

@@ -272,6 +272,16 @@ void signalled_cycle() {
   use_object(gate);
 }
 
+void unsignalled() {
+  static std::condition_variable bell;
+  const auto wait = [] {
+    std::unique_lock guard(registry);
+    bell.wait(guard);
+  };
+  const std::array waiters{start_waiter(wait), start_waiter(wait)};
+  announce();
+}
+
 void join_while_holding() {
   const std::lock_guard guard(gate);
   std::jthread worker = start_waiter([] { use_object(gate); });
@@ -451,6 +461,7 @@ int main(int argc, char** argv) {
       {"queued-writer", [] { queued_cycle(lock_under_gate<std::shared_mutex>); }},
       {"queued-reader", [] { queued_cycle(read_under_gate); }},
       {"queued-timed", [] { queued_cycle(try_under_gate); }},
+      {"unsignalled", unsignalled},
       {"signalled", signalled_cycle},
       {"until-signal", holds_until_signal},
       {"until-posted", holds_until_posted},

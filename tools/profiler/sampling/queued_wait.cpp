@@ -116,13 +116,25 @@ std::optional<queued_wait> queued_wait::find(std::uint64_t futex, const process_
   std::optional<remote_node> own = remote_node(space, watched.lock_or_successor);
   if (own->home != watched.home || own->previous != futex)
     own = node_behind(space, watched.home, futex);
-  if (!own) return {};
+  if (!own) {  // It has just been woken.
+    if (!is_mutex(watched.home - mutex_queue)) return {};
+    queued_wait ending = waiting_for(format::lock_kind::mutex, watched.home - mutex_queue, {});
+    ending.wait.flags = format::wait_flag::timed;
+    return ending;
+  }
   const bool is_reader = (own->state & node_bit::shared) != 0;
   if (!is_reader && is_mutex(own->home - mutex_queue))
     return waiting_for(format::lock_kind::mutex, own->home - mutex_queue, {*own});
   const std::uint64_t lock = own->home - (is_reader ? readers_queue : 0);
   if (is_written_rwlock(process, lock)) return waiting_for(format::lock_kind::rwlock, lock, {*own});
   return {};
+}
+
+std::uint64_t object_behind(std::uint64_t futex, const address_space& space) {
+  if (futex % alignof(detail::wait_node) != 0) return futex;
+  const std::uint64_t home = remote_node(space, futex).home;
+  char first = 0;
+  return space.read(home, &first, 1) == 1 ? format::address_of(home) : futex;
 }
 
 // A waiter takes the same node for its next wait, but the lock has changed hands by then.

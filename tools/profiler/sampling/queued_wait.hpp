@@ -26,4 +26,7 @@ class queued_wait {
   std::uint8_t turns_ = 0;
 };
 
+// For any other sleep in the preload: the condition or queue that has the node, or else `futex`.
+std::uint64_t object_behind(std::uint64_t futex, const address_space& space);
+
 }  // namespace spinpark::profiler

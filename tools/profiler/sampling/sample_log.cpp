@@ -26,6 +26,13 @@ record_id find_sampled_lock(record_id process, const format::live_wait& wait,
   const auto exact = known.find({process, wait.kind, wait.address, 0});
   if (exact != known.end()) return exact->second;
 
+  // A mutex that was first seen between two owners passed for a bare futex.
+  const auto bare = known.find({process, format::lock_kind::futex, wait.address, 0});
+  if (wait.kind == format::lock_kind::mutex && bare != known.end()) {
+    if (auto* lock = format::file.find<lock_record>(bare->second)) lock->kind = wait.kind;
+    return known[{process, wait.kind, wait.address, 0}] = known.extract(bare).mapped();
+  }
+
   const bool is_merged = !is_global && format::is_crowded(wait.kind);
   const bool has_address = !is_merged && wait.kind != format::lock_kind::join;
   record_id& id =

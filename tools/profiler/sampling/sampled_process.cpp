@@ -206,7 +206,12 @@ void sampled_process::enter_wait(sampled_thread& thread, sample_time time) {
   if (wait.kind == format::lock_kind::futex) recognize_futex(wait, thread.call, stack, facts());
   if (wait.kind == format::lock_kind::futex && stack.starts_in_preload && !space_->maps_profile()) {
     thread.queued = queued_wait::find(wait.address, facts());
-    if (thread.queued) wait = thread.queued->wait;
+    if (thread.queued) {
+      wait = thread.queued->wait;
+    } else {
+      wait.address = object_behind(wait.address, *space_);
+      if (!thread.is_still_blocked()) return;  // Its node may have gone to another wait.
+    }
     thread.next_queue_look = thread.queued ? 0 : time.now + queue_look_period;
   }
   if (thread.is_still_blocked()) {
