@@ -66,13 +66,12 @@ TEST_CASE_FIXTURE(workspace, "an attached profile ends with its process, and mea
 }
 
 TEST_CASE_FIXTURE(workspace, "a busy sampled mutex is one entry, named by the program's code") {
-  for (const std::string launcher : {"", "./spinpark run"}) {
-    prepare(with_start + "launcher='" + launcher +
-            R"('; rm -f spinpark.profile; start hand-over; ./spinpark profile -p $pid 2>text &
-        until ./spinpark report -f json 2>gone | jq -e '.locks[0].waits > 100' >seen; do sleep 0.1; done
+  for (const char* launcher : {"launcher=; ", "launcher='./spinpark run'; "}) {
+    prepare(with_start + launcher +
+            R"(rm -f spinpark.profile; start hand-over; ./spinpark profile -p $pid 2>text &
+        until ./spinpark report -f json 2>gone | jq '.locks[0].waits > 100' | grep -q true; do sleep 0.1; done
         kill $!; wait $!)");
-    expect_json(R"([.locks[] | select(.waits > 10) | .name | test("^mutex.*hand_over")])",
-                "[true]");
+    expect_json(R"([.locks[] | select(.waits > 3) | .name | test("^mutex.*hand_over")])", "[true]");
     expect("grep -c first_nodes json || :", "0\n");
   }
 }

@@ -66,12 +66,11 @@ TEST_CASE_FIXTURE(workspace, "profile can end a deadlocked program, with its chi
 
 TEST_CASE_FIXTURE(workspace, "a deadlock that is only probable is killed only on request") {
   // Without the recorder, the last that is known of each thread is the sample of its wait.
-  for (const std::string launcher : {"", "env -i"}) {
-    expect(
-        "rm -f text json; launcher='" + launcher + "'; " + test::with_await +
-            R"(./spinpark profile --kill-on-deadlock $launcher ./waits_subject until-signal 2>text &
+  for (const char* launcher : {"launcher=; ", "launcher='env -i'; "}) {
+    expect(test::with_await + launcher + R"(rm -f text json
+      ./spinpark profile --kill-on-deadlock $launcher ./waits_subject until-signal 2>text &
       await 'not certain' text; kill -USR1 $!; wait $!; ./spinpark report --fail-on deadlock >shown)",
-        "");
+           "");
     expect_json(".waits_in_progress", "[]");
   }
   expect("./spinpark profile --kill-on-probable-deadlock ./waits_subject until-posted", "",

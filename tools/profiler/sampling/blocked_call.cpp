@@ -142,11 +142,12 @@ void recognize_futex(format::live_wait& wait, const blocked_call& call, const re
   }
   // libstdc++, among others, asks for a shared futex wherever it is.
   if (!process.space.is_shared(wait.address)) wait.flags &= format::wait_flag::timed;
-  if (stack.frames_in_libc == 1) return;
-  // Elsewhere, as in a static program, only a living owner shows that it is a mutex.
-  const pid_t owner = owner_of_mutex(process.space, wait.address);
-  if (is_in_libc || stack.starts_in_preload ? owner != 0 || process.was_mutex(wait.address)
-                                            : process.is_thread(owner)) {
+  const auto looks_like_mutex = [&] {
+    const pid_t owner = owner_of_mutex(process.space, wait.address);
+    // Elsewhere, as in a static program, only a living owner shows that it is one.
+    return is_in_libc || stack.starts_in_preload ? owner != 0 : process.is_thread(owner);
+  };
+  if (process.was_mutex(wait.address) || (stack.frames_in_libc != 1 && looks_like_mutex())) {
     wait.kind = format::lock_kind::mutex;
     wait.flags = call.wait().flags;  // The kernel releases a robust one whose owner dies.
   } else if (is_in_libc) {
