@@ -174,10 +174,11 @@ TEST_CASE("neighbours that time out together leave the queue empty") {
   CHECK(test::nodes_in_use() == 0);
 }
 
-TEST_CASE(
-    "on a machine with many CPUs, waiters that are woken early or spin in the queue leave it "
-    "clean") {
+TEST_CASE("with many CPUs, waiters that are woken early or form cohorts leave the queue clean") {
   const int cpus = spinpark::detail::usable_cpus.exchange(64);
+  for (unsigned cpu = 0; cpu < CPU_SETSIZE; ++cpu) {
+    spinpark::detail::machine_domains.note(cpu, {.id = cpu % 2, .most_cpus = 8});
+  }
   spinpark::mutex mutex;
   int total = 0;
   test::run_threads(16, [&](int /*index*/) {

@@ -1,1 +1,1 @@
-spinpark_add_test(park_test SOURCES cpu_allowance_test.cpp park_test.cpp LIBRARIES spinpark_park)
+spinpark_add_test(park_test SOURCES cache_domain_test.cpp cpu_allowance_test.cpp park_test.cpp LIBRARIES spinpark_park)

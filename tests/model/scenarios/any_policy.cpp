@@ -66,6 +66,17 @@ SCENARIO(no_policy_loses_a_wake_up, -1, 60) {
   check(queue.is_empty() && queue.admits_newcomer(order), "the idle queue is not as new");
 }
 
+// A follower's nap has no end here, so it depends on the leader's call.
+SCENARIO(every_follower_is_called, 3, 20) {
+  const process world;
+  const int lock = 0;
+  const auto park = [](auto sleep) { return sleep(); };
+  const auto twice = [&] {
+    for (int round = 0; round < 2; ++round) engine::cohort(&lock).follow(1, 3, never, park);
+  };
+  run(twice, twice, twice);
+}
+
 // Its newcomers sleep on the word, and a release wakes only one.
 SCENARIO(confined_mutex_loses_no_wake_up, 2, 20) {
   const process world;

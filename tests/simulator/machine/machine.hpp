@@ -99,7 +99,8 @@ void pause();
 double read_clock();
 double elapsed();  // As read_clock(), for an observer: it takes no time.
 int this_thread();
-int this_cpu();
+int this_domain();
+int domains();
 double random_fraction();
 
 // ---- The kernel

@@ -350,6 +350,7 @@ void yield() {
 }
 
 int this_thread() { return the_world.running != nullptr ? self().number : most_threads; }
-int this_cpu() { return the_world.running != nullptr ? self().cpu->number : 0; }
+int this_domain() { return self().cpu->domain; }
+int domains() { return the_world.machine.domains(); }
 
 }  // namespace simulator

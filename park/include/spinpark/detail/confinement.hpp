@@ -14,4 +14,7 @@ namespace spinpark::inline SPINPARK_ABI::detail {
 // By the affinity and the cgroup's quota.
 [[gnu::visibility("hidden")]] inline std::atomic<int> usable_cpus{1};
 
+// With few, a waiter that spins is much of the machine, and seldom has company.
+inline bool has_many_cpus() noexcept { return usable_cpus.load(std::memory_order_relaxed) > 4; }
+
 }  // namespace spinpark::inline SPINPARK_ABI::detail

@@ -15,11 +15,13 @@
 #include <algorithm>
 #include <cstdint>
 
+#include <spinpark/detail/cache_domain.hpp>
 #include <spinpark/detail/cache_line.hpp>
 #include <spinpark/detail/condition/list_lock.hpp>
 #include <spinpark/detail/condition/unlisted.hpp>
 #include <spinpark/detail/event_history.hpp>
 #include <spinpark/detail/node_pool.hpp>
+#include <spinpark/detail/thread_history.hpp>
 #include <spinpark/detail/tracing/recording.hpp>
 
 namespace spinpark::inline SPINPARK_ABI::detail {
@@ -77,7 +79,13 @@ class condition_list {
   [[gnu::noinline]] void notify_all(BeforeWake before_wake) noexcept {
     wait_node* heir = nullptr;
     node_chain chosen = take_waiters(/*all=*/true, any_waiter(), heir);
-    while (wait_node* node = chosen.pop()) deliver(*node, before_wake(*node));
+    int moved = 0;
+    while (wait_node* node = chosen.pop()) {
+      const bool was_moved = before_wake(*node);
+      deliver(*node, was_moved);
+      if (was_moved) ++moved;
+    }
+    plan_wakes(moved);
   }
 
   // Returns once nobody can touch the condition again. In a correct program that is at once, or as
@@ -214,7 +222,10 @@ class condition_list {
     return chosen;
   }
 
+  // On a large machine, spinning for a large crowd's turns gains nothing over being woken for them.
   static bool waited_briefly(const wait_node& node, int crowd) noexcept {
+    constexpr int largest_crowd = 48;
+    if (crowd > largest_crowd && has_many_cpus()) return false;
     const std::uint32_t waited = microsecond_stamp(now()) - node.start_microseconds.load(relaxed);
     return event_history::is_short(waited * microsecond, crowd);
   }
@@ -274,6 +285,15 @@ class condition_list {
   // Returns whether the waiter is known to be on its way. The node may be recycled after this.
   static bool deliver(wait_node& node, bool was_moved) noexcept {
     return node.wake_watcher(node.state.fetch_or(node_bit::signalled)) || was_moved;
+  }
+
+  // A wake is slow, so the release leaves half of a crowd to the first that it wakes. But two
+  // wakers would outrun a mutex that has to cross between many chiplets.
+  static void plan_wakes(int moved) noexcept {
+    constexpr int crowd = 8;
+    if (moved < crowd || !has_many_cpus() || moved > 4 * usable_cpus.load(relaxed)) return;
+    own_history().sleepers_to_wake.store(count_cache_domains() > 2 ? moved : moved / 2 + 1,
+                                         relaxed);
   }
 
   // Goes through pointers that may be stale, so it gives up after a few.

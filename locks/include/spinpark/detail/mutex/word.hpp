@@ -18,6 +18,10 @@
 #include <spinpark/detail/confinement.hpp>
 #include <spinpark/detail/waiter.hpp>
 
+#if defined(SPINPARK_DETAIL_DEFINES)
+#include <spinpark/detail/thread_history.hpp>
+#endif
+
 namespace spinpark::inline SPINPARK_ABI::detail {
 
 inline constexpr std::uint32_t mutex_held = 1;
@@ -33,7 +37,9 @@ inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
 // priorities to the kernel, and two would race.
 SPINPARK_DETAIL_ONCE void wake_mutex_sleepers(const futex_word* word,
                                               std::uint32_t sleep_bits) noexcept {
-  const int count = 2 * usable_cpus.load(std::memory_order_relaxed);
+  const int planned = own_history().sleepers_to_wake.load(std::memory_order_relaxed);
+  if (planned != 0) own_history().sleepers_to_wake.store(0, std::memory_order_relaxed);
+  const int count = planned != 0 ? planned : 2 * usable_cpus.load(std::memory_order_relaxed);
   unpark(word, sleep_bits, is_confined.load(std::memory_order_relaxed) ? 1 : count);
 }
 #endif

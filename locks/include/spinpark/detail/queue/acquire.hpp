@@ -55,8 +55,8 @@ class contention {
         limit_(limit),
         order_(order),
         trace_(subject, limit.exists()),
-        policy_(
-            {queue, priority_, trace_.latest, order, is_mutex, self_.is_fiber(), limit.exists()}) {}
+        policy_({queue, priority_, trace_, order, is_mutex, self_.is_fiber(), limit.exists(),
+                 wanted.owes_wake()}) {}
 
   // Returns false if the limit was reached first.
   bool acquire() {
@@ -84,7 +84,9 @@ class contention {
     if (order_ == fairness::fifo || self_.is_fiber() || !queue_.admits_newcomer(order_))
       return false;
     if (is_confined.load(std::memory_order_relaxed)) {
-      while (sleep_on_word(end_of_time) && !claim_.owes_wake() && claim_.word().load() != 0) {
+      // A release wakes only one, which may stall. A timer would cost a real-time thread its place.
+      const nanoseconds longest = priority_.level() == 0 ? 3 * stall_watchdog::period : end_of_time;
+      while (sleep_on_word(longest) && !claim_.owes_wake() && claim_.word().load() != 0) {
       }
     } else if (!has_sleep_bit() && policy_.sleeps_before_queueing() && priority_.level() == 0) {
       sleep_on_word(stall_watchdog::period);

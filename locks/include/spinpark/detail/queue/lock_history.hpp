@@ -2,7 +2,7 @@
 // be lost, and zero means "spin in full".
 //
 //   bits 0-3  misses       Spins in vain. Every second one halves the spin.
-//   bits 4-5  heat         Watches in a row that found the lock hot.
+//   bits 4-5  heat         Watches that found the lock hot, less those that did not.
 //   bits 6-7  wasted naps  Naps in a row that left it idle.
 #pragma once
 
@@ -20,7 +20,11 @@ class lock_history {
   [[nodiscard]] bool spins_have_failed() const noexcept { return get(misses) > misses.most / 2; }
   [[nodiscard]] bool spin_is_shortest() const noexcept { return get(misses) == misses.most; }
 
-  void record_miss() noexcept { set(misses, get(misses) + 1); }
+  // One long hold makes every spinner miss, and should count once.
+  [[nodiscard]] int miss_count() const noexcept { return get(misses); }
+  void record_miss(int count_before_spin) noexcept {
+    if (get(misses) <= count_before_spin) set(misses, get(misses) + 1);
+  }
   // A spin that was halved `halvings_to_spare` times would have done.
   void record_hit(int halvings_to_spare) noexcept {
     set(misses, at_most(get(misses) - 1, 2 * halvings_to_spare + 1));
@@ -28,8 +32,10 @@ class lock_history {
 
   // It takes two watches, because with one busy thread and one visitor only the visitor sees heat.
   [[nodiscard]] bool is_warm() const noexcept { return get(heat) != 0; }
-  [[nodiscard]] bool is_hot() const noexcept { return get(heat) == heat.most; }
-  void record_watch(bool found_hot) noexcept { set(heat, found_hot ? get(heat) + 1 : 0); }
+  [[nodiscard]] bool is_hot() const noexcept { return get(heat) >= 2; }
+  void record_watch(bool found_hot) noexcept {
+    set(heat, found_hot ? get(heat) + 1 : get(heat) - 1);
+  }
 
   // Every run of naps ends with one that is wasted.
   [[nodiscard]] bool naps_pay() const noexcept { return get(wasted_naps) < wasted_naps.most; }
@@ -42,7 +48,7 @@ class lock_history {
     int most;
   };
   [[gnu::visibility("hidden")]] static constexpr field misses{0, 15, 15};
-  [[gnu::visibility("hidden")]] static constexpr field heat{4, 3, 2};
+  [[gnu::visibility("hidden")]] static constexpr field heat{4, 3, 3};
   [[gnu::visibility("hidden")]] static constexpr field wasted_naps{6, 3, 2};
 
   static int at_most(int value, int most) noexcept { return value < most ? value : most; }

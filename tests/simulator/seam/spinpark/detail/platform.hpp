@@ -33,7 +33,6 @@ inline long argument(const void* pointer) noexcept { return reinterpret_cast<lon
 
 inline void pause_cpu() noexcept { simulator::pause(); }
 inline void yield_cpu() noexcept { simulator::yield(); }
-inline int current_cpu() noexcept { return simulator::this_cpu(); }
 
 inline int scheduling_priority() noexcept {
   simulator::empty_system_call();
