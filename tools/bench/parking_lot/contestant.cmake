@@ -1,10 +1,12 @@
 # Enters parking_lot if Debian's copy of it and cargo are here. Nothing is downloaded.
 set(crates /usr/share/cargo/registry)
 file(GLOB parking_lot_crate ${crates}/parking_lot-0.12*)
-find_program(CARGO_PROGRAM cargo HINTS /usr/bin)
-find_program(RUSTC_PROGRAM rustc HINTS /usr/bin)
+# Not cached: Debian's may be installed later, and its rustc does not work with rustup's cargo.
+find_program(cargo cargo HINTS /usr/bin NO_CACHE)
+cmake_path(GET cargo PARENT_PATH beside_cargo)
+find_program(rustc rustc HINTS ${beside_cargo} NO_CACHE)
 # A sanitizer would not see the Rust side of these locks.
-if(NOT parking_lot_crate OR NOT CARGO_PROGRAM OR NOT RUSTC_PROGRAM OR CMAKE_CROSSCOMPILING
+if(NOT parking_lot_crate OR NOT cargo OR NOT rustc OR CMAKE_CROSSCOMPILING
    OR CMAKE_CXX_FLAGS MATCHES "-fsanitize")
   message(STATUS "The benchmark goes without parking_lot")
   return()
@@ -21,8 +23,8 @@ source.debian.directory = "${crates}"
 set(archive ${crate}/target/release/libparking_lot_contestant.a)
 add_custom_command(OUTPUT ${archive}
   COMMAND ${CMAKE_COMMAND} -E rm -f Cargo.lock
-  COMMAND ${CMAKE_COMMAND} -E env RUSTC=${RUSTC_PROGRAM} CARGO_HOME=${crate}/home
-          ${CARGO_PROGRAM} build --quiet --release --offline --target-dir target
+  COMMAND ${CMAKE_COMMAND} -E env RUSTC=${rustc} CARGO_HOME=${crate}/home
+          ${cargo} build --quiet --release --offline --target-dir target
   DEPENDS ${crate}/Cargo.toml ${crate}/lib.rs
   WORKING_DIRECTORY ${crate}
   VERBATIM)
