@@ -9,6 +9,7 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <algorithm>
 #include <condition_variable>
 #include <csignal>
 #include <cstdio>
@@ -106,8 +107,14 @@ std::mutex registry;
 
 void objects() {
   std::vector<std::mutex> locks(200);
-  for (std::mutex& lock : locks) delay(lock, use_object, 5ms);
-  delay(registry, use_registry, 90ms);
+  // A busy machine can stretch any one of these, and the registry must still lose more.
+  std::chrono::steady_clock::duration longest{};
+  for (std::mutex& lock : locks) {
+    const auto start = std::chrono::steady_clock::now();
+    delay(lock, use_object, 5ms);
+    longest = std::max(longest, std::chrono::steady_clock::now() - start);
+  }
+  delay(registry, use_registry, std::chrono::ceil<std::chrono::milliseconds>(longest) + 85ms);
 }
 
 [[gnu::noinline]] void make_shard(std::mutex& lock) {
