@@ -33,6 +33,7 @@ class lock_history {
   // It takes two watches, because with one busy thread and one visitor only the visitor sees heat.
   [[nodiscard]] bool is_warm() const noexcept { return get(heat) != 0; }
   [[nodiscard]] bool is_hot() const noexcept { return get(heat) >= 2; }
+  void forget_heat() noexcept { set(heat, 0); }
   void record_watch(bool found_hot) noexcept {
     set(heat, found_hot ? get(heat) + 1 : get(heat) - 1);
   }

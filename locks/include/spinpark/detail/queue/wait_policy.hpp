@@ -84,7 +84,10 @@ class wait_policy {
     if (!spins()) return false;
     const bool is_frequent = note_arrival();
     if (history().is_warm() || one_in(spins_per_watch, time())) {
-      history().record_watch(is_hot_now());
+      const bool found_hot = is_hot_now();
+      // On a small machine, the holder of a hot lock is often just waiting for the watcher's CPU.
+      if (!found_hot && has_many_cpus()) history().forget_heat();
+      history().record_watch(found_hot);
       if (history().is_hot()) {
         // Or a waiter would queue for a single turn, and lose the lock again to the last holder.
         if (!has_many_cpus() && time() - own_history().turn_began.load(relaxed) < shortest_run) {
