@@ -96,6 +96,21 @@ SCENARIO(signals_reach_two_waiters) {
       take, take);
 }
 
+SCENARIO(list_is_released_under_a_signal_that_found_it_held, 2) {
+  const process world;
+  posix_tokens shared;
+  run(
+      [&] {
+        wait_until_asleep(1);
+        shared.give(1, /*notifies_inside=*/false);
+      },
+      [&] { shared.take(); },
+      [&] {
+        shared.wait_for_waiters(1);
+        shared.list().for_each([](const engine::wait_node& /*node*/) {});
+      });
+}
+
 // The first waiter leaves without the token, so if it swallows the signal the second never wakes.
 void leave_with_a_signal_coming(bool is_cancelled) {
   const process world;

@@ -41,6 +41,22 @@ SCENARIO(both_sides_queue_behind_a_writer) {
       [&] { shared.use(side::writers); });
 }
 
+// A reader that slips in makes the writers next. The queued reader defers to the first of them, and
+// the second then defers to it, both on a free lock.
+SCENARIO(sides_defer_to_each_other_in_turn, 1) {
+  const process world;
+  rwlock_fixture shared(PTHREAD_RWLOCK_PREFER_READER_NP);
+  const auto write = [&] { shared.use(side::writers); };
+  shared.lock.lock(side::writers);
+  run(
+      [&] {
+        wait_until_asleep(1, 2, 3);
+        shared.lock.unlock();
+        shared.use(side::readers);
+      },
+      [&] { shared.use(side::readers); }, write, write);
+}
+
 SCENARIO(reader_reads_again_while_a_writer_waits, 3) {
   const process world;
   rwlock_fixture shared(PTHREAD_RWLOCK_PREFER_READER_NP);
