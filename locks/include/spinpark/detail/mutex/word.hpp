@@ -34,7 +34,8 @@ inline constexpr std::uint32_t mutex_tag_mask = ~(mutex_held | anyone_asleep);
 #if defined(SPINPARK_DETAIL_DEFINES)
 // Not one, which might stall or lack a CPU while the rest depend on it. Nor all: after a broadcast
 // to a pool of threads, most would find no work. But a confined process leaves the order of
-// priorities to the kernel, and two would race.
+// priorities to the kernel, and two would race. On a large machine a broadcast chooses the count:
+// see condition_list::plan_wakes().
 SPINPARK_DETAIL_ONCE void wake_mutex_sleepers(const futex_word* word,
                                               std::uint32_t sleep_bits) noexcept {
   const int planned = own_history().sleepers_to_wake.load(std::memory_order_relaxed);
