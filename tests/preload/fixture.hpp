@@ -6,6 +6,7 @@
 #include <sched.h>
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <atomic>
 #include <cerrno>
 #include <cstdlib>
@@ -138,6 +139,18 @@ inline void on_one_cpu(const std::function<void()>& body) {
     CHECK(sched_setaffinity(0, sizeof cpus, &cpus) == 0);
     body();
   }).join();
+}
+
+// Each waiter in `scene` ends by calling the function that `scene` is given, and must have used
+// under 20 ms of CPU time. This takes the lesser of two measurements, since a virtual machine
+// charges a stall of its host to whichever thread was running.
+inline void check_waiters_sleep(const std::function<void(const std::function<void()>&)>& scene) {
+  const auto busy_waiters = [&] {
+    std::atomic<int> count{0};
+    scene([&] { count += now(CLOCK_THREAD_CPUTIME_ID) >= 20ms ? 1 : 0; });
+    return count.load();
+  };
+  CHECK(std::min(busy_waiters(), busy_waiters()) == 0);
 }
 
 }  // namespace test

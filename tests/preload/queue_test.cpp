@@ -5,35 +5,51 @@
 
 using namespace test;
 
+namespace {
+
+// A batch thread does not preempt its waker. So here a woken thread runs only once its waker has
+// slept or used up its time slice.
+void as_batch_threads_on_one_cpu(const std::function<void()>& body) {
+  on_one_cpu([&] {
+    const sched_param no_priority{};
+    CHECK(sched_setscheduler(0, SCHED_BATCH, &no_priority) == 0);
+    body();
+  });
+}
+
+}  // namespace
+
 TEST_CASE("the fair policy admits waiters in order, and a holder that returns goes last" *
           doctest::skip(policy() != "fair")) {
-  constexpr int queued = 6;
-  for (const mutex_kind& kind : replaced_kinds) {
-    pthread_mutex_t mutex;
-    initialize(mutex, kind);
-    std::string order;
-    const auto visit = [&](int place) {
-      const timespec deadline = after(1h);
-      CHECK((place % 2 == 0 ? ours.lock(&mutex) : ours.timedlock(&mutex, &deadline)) == 0);
-      order += std::to_string(place);
+  // The holder returns to a free mutex. And no waiter is passed because its CPU alone has stalled.
+  as_batch_threads_on_one_cpu([] {
+    constexpr int queued = 6;
+    for (const mutex_kind& kind : replaced_kinds) {
+      pthread_mutex_t mutex;
+      initialize(mutex, kind);
+      std::string order;
+      const auto visit = [&](int place) {
+        const timespec deadline = after(1h);
+        CHECK((place % 2 == 0 ? ours.lock(&mutex) : ours.timedlock(&mutex, &deadline)) == 0);
+        order += std::to_string(place);
+        CHECK(ours.unlock(&mutex) == 0);
+      };
+      CHECK(ours.lock(&mutex) == 0);
+      sleepers waiters;
+      for (int place = 0; place < queued; ++place) {
+        waiters.emplace_back([&, place] { visit(place); });
+      }
       CHECK(ours.unlock(&mutex) == 0);
-    };
-    CHECK(ours.lock(&mutex) == 0);
-    sleepers waiters;
-    for (int place = 0; place < queued; ++place) waiters.emplace_back([&, place] { visit(place); });
-    CHECK(ours.unlock(&mutex) == 0);
-    visit(queued);
-    waiters.clear();
-    CHECK(order == "0123456");
-  }
+      visit(queued);
+      waiters.clear();
+      CHECK(order == "0123456");
+    }
+  });
 }
 
 TEST_CASE("a thread that keeps re-taking a mutex does not starve a visitor") {
-  // A batch thread does not preempt its waker. So on one CPU the visitor runs only while the holder
-  // naps, and never finds the mutex free by luck.
-  on_one_cpu([] {
-    const sched_param no_priority{};
-    CHECK(sched_setscheduler(0, SCHED_BATCH, &no_priority) == 0);
+  // The visitor runs only while the holder naps, and never finds the mutex free by luck.
+  as_batch_threads_on_one_cpu([] {
     pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     std::atomic<int> holds{0};
     std::atomic<bool> stop{false};
@@ -255,7 +271,7 @@ void ask_for_real_time() {
                "no permission for a real-time thread: testing an ordinary one");
 }
 
-void check_waiters_sleep(bool real_time) {
+void hold_up_waiters(bool real_time, const std::function<void()>& count_cpu_time) {
   token_box box;
   pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
   CHECK(ours.lock(&mutex) == 0);
@@ -264,7 +280,7 @@ void check_waiters_sleep(bool real_time) {
     waiters.emplace_back([&, index] {
       if (real_time) ask_for_real_time();
       index == 0 ? box.take() : pass_through(mutex);
-      CHECK(now(CLOCK_THREAD_CPUTIME_ID) / 1ms < 20);
+      count_cpu_time();
     });
   }
   nap(200ms);
@@ -276,11 +292,10 @@ void check_waiters_sleep(bool real_time) {
 
 TEST_CASE("waiters sleep through a 200 ms hold: on any CPUs, on one, and at real-time priority") {
   run_threads(3, [](int setting) {
-    if (setting == 0) {
-      check_waiters_sleep(false);
-    } else {
-      on_one_cpu([&] { check_waiters_sleep(setting == 2); });
-    }
+    check_waiters_sleep([&](const auto& count_cpu_time) {
+      const auto scene = [&] { hold_up_waiters(setting == 2, count_cpu_time); };
+      setting == 0 ? scene() : on_one_cpu(scene);
+    });
   });
 }
 

@@ -383,27 +383,29 @@ TEST_CASE("a spin lock is shared with a process on plain glibc, whichever set it
 }
 
 TEST_CASE("spin lock and rwlock waiters sleep through a 200 ms hold, and keep errno") {
-  pthread_spinlock_t spin{};
-  pthread_spin_init(&spin, PTHREAD_PROCESS_PRIVATE);
-  rwlock lock(nonrecursive);
-  pthread_spin_lock(&spin);
-  lock.lock_shared();
-  sleepers waiters;
-  for (int index = 0; index < 4; ++index) {
-    waiters.emplace_back([&, index] {
-      errno = EDOM;
-      if (index < 2) {
-        index == 0 ? write_once(lock) : read_once(lock);
-      } else {
-        pthread_spin_lock(&spin);
-        pthread_spin_unlock(&spin);
-      }
-      const int error = errno;
-      CHECK(error == EDOM);
-      CHECK(now(CLOCK_THREAD_CPUTIME_ID) / 1ms < 20);
-    });
-  }
-  nap(200ms);
-  lock.unlock();
-  pthread_spin_unlock(&spin);
+  check_waiters_sleep([](const auto& count_cpu_time) {
+    pthread_spinlock_t spin{};
+    pthread_spin_init(&spin, PTHREAD_PROCESS_PRIVATE);
+    rwlock lock(nonrecursive);
+    pthread_spin_lock(&spin);
+    lock.lock_shared();
+    sleepers waiters;
+    for (int index = 0; index < 4; ++index) {
+      waiters.emplace_back([&, index] {
+        errno = EDOM;
+        if (index < 2) {
+          index == 0 ? write_once(lock) : read_once(lock);
+        } else {
+          pthread_spin_lock(&spin);
+          pthread_spin_unlock(&spin);
+        }
+        const int error = errno;
+        CHECK(error == EDOM);
+        count_cpu_time();
+      });
+    }
+    nap(200ms);
+    lock.unlock();
+    pthread_spin_unlock(&spin);
+  });
 }

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <doctest/doctest.h>
+#include <pthread.h>
 #include <sys/mman.h>
 
 #include <array>
@@ -112,12 +113,35 @@ void check_mixed_use(Lock& lock) {
   CHECK(is_free(lock));
 }
 
+// Runs `body` on two threads whose stacks adjoin, which gives them different slots. Two stacks
+// from libc's cache now and then share one, and the loser of a race for it writes to the lock.
+inline void run_two_neighbours(std::function<void()> body) {
+  constexpr std::size_t stack_size = std::size_t{4} << 20;  // A sanitizer needs much of this.
+  auto* stacks = static_cast<char*>(
+      mmap(nullptr, 2 * stack_size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
+  REQUIRE(static_cast<void*>(stacks) != MAP_FAILED);
+  const auto run = [](void* function) -> void* {
+    (*static_cast<std::function<void()>*>(function))();
+    return nullptr;
+  };
+  std::array<pthread_t, 2> threads{};
+  for (std::size_t index = 0; index < threads.size(); ++index) {
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstack(&attributes, stacks + index * stack_size, stack_size);
+    REQUIRE(pthread_create(&threads.at(index), &attributes, run, &body) == 0);
+    pthread_attr_destroy(&attributes);
+  }
+  for (const pthread_t thread : threads) pthread_join(thread, nullptr);
+  munmap(stacks, 2 * stack_size);
+}
+
 template <class Lock>
 void check_readers_leave_the_lock_unwritten() {
   const mapped_lock<Lock> lock;
   open_reader_slots(*lock);
   lock.protect(PROT_READ);
-  run_threads(2, [&](int /*index*/) {
+  run_two_neighbours([&] {
     (*lock).lock_shared();
     for (int step = 0; step < 10'000; ++step) read_once(*lock);
     (*lock).unlock_shared();
