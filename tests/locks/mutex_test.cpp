@@ -6,6 +6,7 @@
 #include <type_traits>
 
 #include "inspect.hpp"
+#include "support/stalls.hpp"
 
 using namespace std::chrono_literals;
 using spinpark::fair_mutex;
@@ -135,12 +136,7 @@ TEST_CASE_TEMPLATE("a stop request ends a wait at any place in the queue", Mutex
 }
 
 TEST_CASE("a fair mutex serves in order of arrival, ahead of its last holder") {
-  // A waiter that is kept off the CPU for long is passed on purpose, and counted.
-  auto& statistics = spinpark::detail::process_statistics;
-  statistics.enabled = true;
-  auto& stalls = statistics.counts[static_cast<std::size_t>(spinpark::detail::event::stall)];
-  const std::uint64_t stalls_before = stalls;
-
+  const test::stall_watch stalls;
   fair_mutex mutex;
   std::vector<int> order;
   std::vector<std::jthread> waiters;
@@ -158,7 +154,7 @@ TEST_CASE("a fair mutex serves in order of arrival, ahead of its last holder") {
   mutex.unlock();
   waiters.clear();
   CHECK(order.size() == 7);
-  CHECK((std::is_sorted(order.begin(), order.end()) || stalls != stalls_before));
+  CHECK((std::is_sorted(order.begin(), order.end()) || stalls.saw_any()));
 }
 
 TEST_CASE("neighbours that time out together leave the queue empty") {

@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #include "inspect.hpp"
+#include "support/stalls.hpp"
 
 using namespace std::chrono_literals;
 using spinpark::acquire_step;
@@ -59,10 +60,27 @@ static_assert(!spinpark::synchronizer_rules<half_of_the_rules>);
 static_assert(can_acquire<read_write_lock> &&
               !can_acquire<spinpark::synchronizer<touchy_gate_rules>>);
 
+// Returns the kernel's id of the new thread.
+template <class Body>
+pid_t start_thread(std::vector<std::jthread>& threads, Body body) {
+  std::atomic<pid_t> id = 0;
+  threads.emplace_back([&id, body]([[maybe_unused]] const std::stop_token& stop) {
+    id = gettid();
+    if constexpr (std::is_invocable_v<Body>) {
+      body();
+    } else {
+      body(stop);
+    }
+  });
+  test::wait_until([&] { return id != 0; });
+  return id;
+}
+
+// Until it sleeps, a waiter may have yet to link its node, and may be passed as stalled.
 template <class Synchronizer, class Body>
 void enqueue(Synchronizer& lock, std::vector<std::jthread>& threads, Body body) {
-  threads.emplace_back(body);
-  test::wait_until([&] { return lock.is_queued(threads.back().get_id()); });
+  const pid_t id = start_thread(threads, body);
+  test::wait_until([&] { return lock.is_queued(threads.back().get_id()) && test::is_asleep(id); });
 }
 
 }  // namespace
@@ -136,12 +154,13 @@ TEST_CASE("the queue can be inspected, and shared wake-ups cascade as far as a w
   expected << "state=2 owner=" << std::this_thread::get_id() << " queued=3";
   CHECK(shown.str() == expected.str());
 
+  const test::stall_watch stalls;
   CHECK(lock.try_acquire());  // The owner goes ahead of the queue.
   CHECK_FALSE(lock.release(2));
   CHECK(lock.release());
   test::wait_until([&] { return lock.state() == -2; });
   CHECK_FALSE(lock.owner());
-  CHECK_FALSE(lock.try_acquire_shared());  // In strict order, not ahead of the writer.
+  CHECK((stalls.saw_any() || !lock.try_acquire_shared()));  // Not ahead of the writer.
   readers_may_leave.count_down();
 }
 
@@ -203,14 +222,16 @@ TEST_CASE("a wait gives up every hold, and a signal moves the waiter to the lock
   read_write_lock::condition unrelated(lock);
   bool is_ready = false;
   std::vector<std::jthread> threads;
+  pid_t first = 0;
   for (int holds = 1; holds <= 3; ++holds) {
-    threads.emplace_back([&, holds] {
+    const pid_t id = start_thread(threads, [&, holds] {
       for (int hold = 0; hold < holds; ++hold) lock.acquire();
       awaited.wait([&] { return is_ready; });
       CHECK(lock.is_held_by_caller());
       CHECK(lock.state() == holds);
       lock.release(holds);
     });
+    if (holds == 1) first = id;
     test::wait_until([&] { return awaited.waiter_count() == threads.size(); });
   }
   const std::vector<waiter_id> ids{threads[0].get_id(), threads[1].get_id(), threads[2].get_id()};
@@ -221,6 +242,7 @@ TEST_CASE("a wait gives up every hold, and a signal moves the waiter to the lock
   CHECK(awaited.waiters() == ids);
   awaited.notify_one();
   CHECK(lock.first_waiter() == ids[0]);
+  test::wait_until([&] { return test::is_asleep(first); });  // Or the others could pass it.
   awaited.notify_all();
   CHECK(lock.queue_length() == 3);
   CHECK_FALSE(awaited.has_waiters());

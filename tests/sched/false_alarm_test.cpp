@@ -90,11 +90,11 @@ TEST_CASE("a writer sleeps while its socket's error queue has an entry") {
       const int room = 100'000;
       CHECK(setsockopt(ends.output, SOL_SOCKET, SO_SNDBUF, &room, sizeof room) == 0);
       const std::string sent = pattern(4'000'000);
-      std::string received(sent.size(), '\0');
+      std::string received;
       check_sleeps(
           pool,
           [&] { CHECK(sched::write(ends.output, sent.data(), sent.size()).bytes == sent.size()); },
-          [&] { recv(ends.input, received.data(), received.size(), MSG_WAITALL); });
+          [&] { received = receive(ends.input, sent.size()); });
       CHECK((received == sent));
     }
   });

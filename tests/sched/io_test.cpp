@@ -444,7 +444,8 @@ TEST_CASE("failures are error codes, with no SIGPIPE and no change to errno") {
 }
 
 // One worker's ring has 128 submission and 1,024 completion slots.
-TEST_CASE("thousands of requests are started, completed and cancelled at once") {
+TEST_CASE("thousands of requests are started, completed and cancelled at once" *
+          doctest::timeout(300)) {
   static constexpr int readers = fibers_are_costly ? 200 : 3000;
   in_a_fiber([](sched::scheduler& pool) {
     const conduit filled = make_pipe();

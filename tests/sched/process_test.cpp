@@ -96,7 +96,7 @@ TEST_CASE("a hand-off on one worker makes no system call" * doctest::skip(is_san
 }
 
 TEST_CASE("100,000 fibers live at once, and give their memory back" *
-          doctest::test_suite("extended")) {
+          doctest::test_suite("extended") * doctest::timeout(300)) {
   const int count = is_sanitized ? 1000 : has_guard_advice() ? 100'000 : 20'000;
   WARN_MESSAGE(count == 100'000, "this machine or build allows fewer");
   sched::scheduler pool(2);

@@ -56,13 +56,6 @@ class running_server {
   std::uint16_t port_ = 0;
 };
 
-std::string receive(int socket, std::size_t size) {
-  std::string reply(size, '\0');
-  reply.resize(
-      static_cast<std::size_t>(std::max(recv(socket, reply.data(), size, MSG_WAITALL), 0L)));
-  return reply;
-}
-
 TEST_CASE("the server answers redis-cli, and its thread expires keys" *
           doctest::test_suite("extended")) {
   running_server server({"2"});

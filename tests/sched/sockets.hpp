@@ -58,6 +58,20 @@ inline std::string pattern(std::size_t size) {
   return bytes;
 }
 
+// `size` bytes, or all until the end. Not MSG_WAITALL: some time after a ring is closed, the kernel
+// interrupts the thread that made it, and that call then returns what it has.
+inline std::string receive(int socket, std::size_t size) {
+  std::string bytes(size, '\0');
+  std::size_t done = 0;
+  while (done < size) {
+    const ssize_t more = recv(socket, &bytes[done], size - done, 0);
+    if (more <= 0) break;
+    done += static_cast<std::size_t>(more);
+  }
+  bytes.resize(done);
+  return bytes;
+}
+
 inline int mode_of(int file) { return fcntl(file, F_GETFL) & O_NONBLOCK; }
 
 inline descriptor make_file() {

@@ -157,8 +157,10 @@ TEST_CASE("a writer that was passed as stalled regains its turn") {
   lock.lock_shared();
   const sleeper writer([&] { write_once(lock); });
   wait_until([&] { return available(lock).empty(); });
-  core(lock).queue().tail.load()->state.fetch_or(detail::node_bit::stalled);
-  std::thread([&] { read_once(lock); }).join();
+  detail::wait_node& writers_node = *core(lock).queue().tail.load();
+  sleeper reader([&] { read_once(lock); });
+  detail::stall_watchdog::pass(writers_node);
+  reader.join();
   wait_until([&] { return core(lock).queue().length() == 1 && available(lock).empty(); });
   CHECK_FALSE(writer.finished());
   lock.unlock_shared();

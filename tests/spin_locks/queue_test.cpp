@@ -179,10 +179,16 @@ TEST_CASE_TEMPLATE("a thread releases and re-takes while its successor is preemp
   });
   lock.unlock();
   test::wait_until([&] { return holds.load(); });
+  [[maybe_unused]] const void* holder = last_arrival(lock);
   std::thread successor = enqueue(lock, [&] {
     const std::lock_guard held(lock);
     served += "successor, ";
   });
+  if constexpr (std::is_same_v<Lock, spinpark::mcs_lock>) {
+    // This lock's release waits for a successor that has yet to link itself to the holder.
+    const auto& link = *static_cast<const detail::atomic<void*>*>(holder);
+    test::wait_until([&] { return link.load() != nullptr; });
+  }
   {
     const preemption stopped(successor);
     const auto before = last_arrival(lock);
