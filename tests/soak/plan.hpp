@@ -38,7 +38,7 @@ struct plan {
   fault_rates faults;
 };
 
-// The first round from `seed` on in which several threads contend for the named scene's lock, and
+// The first round from `seed` on in which several threads queue for the named scene's lock, and
 // only a wake-up ends a sleep. It has all its wake-ups lost.
 std::optional<plan> plan_a_hang(std::string_view scene_name, std::uint64_t seed);
 

@@ -15,6 +15,7 @@
 #include "fiber_stage.hpp"
 #include "plan.hpp"
 #include "queue_report.hpp"
+#include "support/threads.hpp"
 
 // ThreadSanitizer's, if it is there.
 extern "C" [[gnu::weak]] void AnnotateIgnoreReadsBegin(const char* file, int line);
@@ -80,6 +81,7 @@ class performance {
       added.cancels = plan_.cancels;
       added.fork_rate = plan_.fork_rate;
       added.dawdle_rate = plan_.dawdle_rate;
+      if (plan_.faults.loses_wake_ups) added.gather_waiters = [this] { wait_until_all_sleep(); };
     }
   }
 
@@ -127,6 +129,21 @@ class performance {
 
   [[nodiscard]] std::uint64_t waiters_passed() const {
     return statistics_.counts[static_cast<std::size_t>(engine::event::stall)].load(relaxed);
+  }
+
+  // Whether every actor has begun to play and is asleep, unless it is the caller.
+  [[nodiscard]] bool all_sleep() const {
+    return std::ranges::all_of(places_, [](const place& each) {
+      const pid_t thread = each.thread.load(relaxed);
+      return each.waiter.load(relaxed) != 0 && (thread == gettid() || test::is_asleep(thread));
+    });
+  }
+
+  // So that a hang on purpose catches many waiters, however the kernel runs them.
+  void wait_until_all_sleep() const {
+    do {
+      nap(100ms);
+    } while (!all_sleep());
   }
 
   // ---- The actors
@@ -229,7 +246,9 @@ class performance {
         record(stalls ? fault::stall : fault::signal);
         send(stalls ? SIGUSR2 : SIGUSR1, places_[choices.next() % places_.size()]);
       } else if (standstill > longest_standstill) {
-        fail("the actors hang");
+        // A busy machine can keep an actor from running for as long as the shorter limit.
+        if (!plan_.faults.loses_wake_ups || all_sleep()) fail("the actors hang");
+        standstill = {};
       } else if (!timers_are_back && !plan_.faults.loses_wake_ups && waiters_passed() != 0) {
         // A slow waiter can still be taken for a stalled one, and may then rely on its timer.
         timers_are_back = true;

@@ -74,6 +74,7 @@ class actor : public random {
   int fork_rate = 0;
   int dawdle_rate = 0;
   void (*rest)(std::chrono::nanoseconds) = nap;
+  std::function<void()> gather_waiters;  // If set, a lock's first writer calls it while inside.
 
  private:
   std::deque<actor>& cast_;
@@ -113,6 +114,7 @@ class witness {
   void write(actor& self) {
     require(inside_.fetch_add(writer, relaxed) == 0, "a writer is not alone");
     const std::uint64_t before = value_;
+    if (before == 0 && self.gather_waiters) self.gather_waiters();
     self.dawdle();
     value_ = before + 1;
     writes_.fetch_add(1, relaxed);
