@@ -29,11 +29,13 @@ need_packages "${lint_packages[@]}" ${python:+mypy}
 with_folder_locked default configure default
 cd "$root" || exit
 
-# GLib is for a program that a test compiles by itself, so the build has no flags for it.
+# GLib is for a program that a test compiles by itself, so the build has no flags for it. Huge pages
+# for the heap save clang-tidy a tenth of its time.
 run_tidy() {
   local glib
   read -ra glib < <(pkg-config --cflags-only-I glib-2.0)
-  clang-tidy -p build --quiet "${glib[@]/#-I/--extra-arg=-isystem}" \
+  GLIBC_TUNABLES=glibc.malloc.hugetlb=1 \
+    clang-tidy -p build --quiet "${glib[@]/#-I/--extra-arg=-isystem}" \
     --extra-arg=-Wno-unknown-warning-option \
     --extra-arg=-Wno-unused-command-line-argument \
     --extra-arg=-Wno-ignored-optimization-argument "$@" 2>&1
@@ -51,13 +53,13 @@ tidy_as_one() (
 )
 
 # tidy_group 'FILE<tab>FILE...'. Most of clang-tidy's time goes on the standard headers, so a group
-# is first tried as one unit. That also fails if two files' private names clash, so only a run on
-# each file can fail the check. Its findings are printed in one piece, without the count of those
-# in system headers.
+# is first tried as one unit, unless it is several programs. That also fails if two files' private
+# names clash, so only a run on each file can fail the check. Its findings are printed in one piece,
+# without the count of those in system headers.
 tidy_group() {
   local group file output status=0
   IFS=$'\t' read -ra group <<<"$1"
-  if ((${#group[@]} > 1)); then
+  if ((${#group[@]} > 1 && $(cat "${group[@]}" | grep -c '^int main(') < 2)); then
     output=$(tidy_as_one "${group[@]}") && return
     echo "checking ${group[0]%/*} file by file, which is slower; as one unit it has"
     grep -m 1 -o 'error: .*' <<<"$output"
