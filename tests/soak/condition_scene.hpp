@@ -90,6 +90,7 @@ class condition_scene : public scene {
 
   void meet(actor& self) {
     hold held(lock_);
+    progress.fetch_add(1, relaxed);
     const std::uint64_t meeting = meetings_;
     if (++arrived_ < actors_) {
       return await(self, held, not_empty_, [&] { return meetings_ != meeting; });

@@ -156,12 +156,14 @@ class performance {
       self.dawdle();
       scene_->step(self, number);
       steps_.fetch_add(1, relaxed);
+      progress.fetch_add(1, relaxed);
     }
     own.step.store(plan_.steps, relaxed);
   }
 
   void play_bursts(actor& self) {
     places_[static_cast<std::size_t>(self.index)].thread.store(gettid(), relaxed);
+    progress.fetch_add(1, relaxed);
     for (bool is_last = false; !is_last;) {
       pthread_barrier_wait(&curtain_);
       is_last = threads_leave_;
@@ -229,7 +231,7 @@ class performance {
   // A signal ends a sleep, so none is sent unless the actors are getting on without it.
   void watch() {
     random choices(plan_.seed + 1);
-    std::uint64_t steps_seen = 0;
+    std::uint64_t progress_seen = 0;
     steady::duration standstill{};
     const auto longest_standstill = plan_.faults.loses_wake_ups ? 1s : 20s;
     bool timers_are_back = plan_.faults.allowed == timers::all;
@@ -238,8 +240,8 @@ class performance {
       nap(plan_.signals ? 200us : 2ms);
       // Time in which the whole process was stopped or starved is no sign of a hang.
       standstill += std::min<steady::duration>(steady::now() - before, 100ms);
-      if (const std::uint64_t steps = steps_.load(relaxed); steps != steps_seen) {
-        steps_seen = steps;
+      if (const std::uint64_t made = progress.load(relaxed); made != progress_seen) {
+        progress_seen = made;
         standstill = {};
         if (!plan_.signals) continue;
         const bool stalls = plan_.faults.stall != 0 && choices.one_in(50);

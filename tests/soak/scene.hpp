@@ -30,6 +30,10 @@ inline void require(bool holds, const char* otherwise) {
   if (!holds) fail(otherwise);
 }
 
+// Steps, and what a crowd must all do before its first can end one: starting, or coming to a
+// meeting. The round hangs if this stands still.
+inline std::atomic<std::uint64_t> progress{0};
+
 // A thread or a fiber.
 class actor : public random {
  public:
