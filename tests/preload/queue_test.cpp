@@ -1,4 +1,6 @@
 // The queue as its waiters feel it: order, timeouts, stalled neighbours and the cost of waiting.
+#include <sys/resource.h>
+
 #include <algorithm>
 
 #include "vanishing_threads.hpp"
@@ -8,11 +10,12 @@ using namespace test;
 namespace {
 
 // A batch thread does not preempt its waker. So here a woken thread runs only once its waker has
-// slept or used up its time slice.
+// slept or used up its time slice; but then ahead of other programs, or it could look stalled.
 void as_batch_threads_on_one_cpu(const std::function<void()>& body) {
   on_one_cpu([&] {
     const sched_param no_priority{};
     CHECK(sched_setscheduler(0, SCHED_BATCH, &no_priority) == 0);
+    WARN_MESSAGE(setpriority(PRIO_PROCESS, 0, -20) == 0, "no permission to run ahead of any load");
     body();
   });
 }
