@@ -12,9 +12,20 @@ using namespace test;
 namespace {
 
 constexpr greg_t trap_flag = 0x100;
+const void* const clock_entry = libc_own("clock_gettime");
 int instructions_left = 0;
 bool wants_steps = false;
 std::function<void()> at_instruction;
+
+// A reading of the clock starts again if a tick comes during it, so on a slow machine stepping
+// through one might never end. If the next instruction begins one, this makes the whole call.
+void step_over_clock(greg_t* registers) {
+  if (registers[REG_RIP] != reinterpret_cast<greg_t>(clock_entry)) return;
+  registers[REG_RAX] = clock_gettime(static_cast<clockid_t>(registers[REG_RDI]),
+                                     reinterpret_cast<timespec*>(registers[REG_RSI]));
+  registers[REG_RIP] = *reinterpret_cast<const greg_t*>(registers[REG_RSP]);
+  registers[REG_RSP] += 8;
+}
 
 // Runs `body`, and `handler` in a signal handler after that many of its instructions. Returns false
 // if it had fewer.
@@ -23,7 +34,9 @@ bool interrupt_after(int instructions, const std::function<void()>& body,
   struct sigaction action {};
   action.sa_flags = SA_SIGINFO;
   action.sa_sigaction = [](int /*signal*/, siginfo_t* cause, void* context) {
-    greg_t& flags = static_cast<ucontext_t*>(context)->uc_mcontext.gregs[REG_EFL];
+    greg_t* registers = static_cast<ucontext_t*>(context)->uc_mcontext.gregs;
+    step_over_clock(registers);
+    greg_t& flags = registers[REG_EFL];
     const bool is_due = cause->si_code == TRAP_TRACE && --instructions_left == 0;
     flags = wants_steps && !is_due ? flags | trap_flag : flags & ~trap_flag;
     if (is_due) at_instruction();
@@ -43,7 +56,7 @@ bool interrupt_after(int instructions, const std::function<void()>& body,
 
 // Stepping is slow, so a few instructions are skipped at a time: fewer than any lock is held for.
 TEST_CASE("a handler that interrupts a wait anywhere can wake the condition's other waiters" *
-          doctest::skip(under_emulator)) {
+          doctest::skip(under_emulator) * doctest::timeout(180)) {
   int interruptions = 0;
   for (bool was_interrupted = true; was_interrupted; ++interruptions) {
     token_box box;

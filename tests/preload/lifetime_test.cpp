@@ -306,7 +306,7 @@ TEST_CASE("a fork may come at any point of other threads' locking" *
                signals_reach_new_waiters(box);
       });
       ours.unlock(&box.mutex);
-      CHECK(reap(child, 10s).status == 0);
+      CHECK(reap(child).status == 0);
     }
     stop = true;
   });

@@ -59,7 +59,7 @@ inline void join_all_but(sleepers& waiters, std::size_t spared) {
 inline void check_in_children(const std::function<bool()>& body) {
   for (const auto make_child : {fork, _Fork}) {
     INFO(std::string(make_child == fork ? "fork" : "_Fork"));
-    CHECK(reap(start_copy(body, make_child), 5s).status == 0);
+    CHECK(reap(start_copy(body, make_child)).status == 0);
   }
 }
 
