@@ -5,11 +5,11 @@ list=$root/tests/conformance/glibc-tests.txt
 pattern=${1:-.}
 (($# <= 1)) || die "conformance takes one pattern, not $#"
 
-# tests_run HOW: the listed tests that match the pattern and run `together` or `alone`.
-tests_run() { sed -n "s/^$1 //p" "$list" | grep -E -- "$pattern" || true; }
-mapfile -t together < <(tests_run together)
-mapfile -t alone < <(tests_run alone)
-tests=("${together[@]}" "${alone[@]}")
+# tests_run HOW: the listed tests that match the pattern and whose first word matches HOW.
+tests_run() { sed -En "s/^($1) //p" "$list" | grep -E -- "$pattern" || true; }
+mapfile -t busy < <(tests_run busy)
+mapfile -t together < <(tests_run 'first-cpu|last-cpu|together')
+tests=("${busy[@]}" "${together[@]}")
 ((${#tests[@]} > 0)) || die "no test in $list matches '$pattern'"
 
 need_packages "${conformance_packages[@]}"
@@ -31,13 +31,16 @@ noise=$(LD_PRELOAD=$library /bin/true 2>&1)
 [[ -z $noise ]] || die "$library does not load silently: $noise"
 
 # glibc's driver ends a test that hangs, and its limits assume an idle machine.
-export TIMEOUTFACTOR=4
+export TIMEOUTFACTOR=8
 
 run_test() {
-  local status=0 start=$SECONDS
+  local status=0 start=$SECONDS cpus
+  cpus=$(sed -n 's/^Cpus_allowed_list:\s*//p' /proc/self/status)
+  if grep -qx "first-cpu $1" "$list"; then cpus=${cpus%%[,-]*}; fi
+  if grep -qx "last-cpu $1" "$list"; then cpus=${cpus##*[,-]}; fi
   # For tests that have no driver or no useful limit. The driver kills its child on SIGINT.
-  timeout --signal INT --kill-after 5 400 env LD_PRELOAD="$library" "bin/$1" \
-    >"logs/$1" 2>&1 </dev/null 9<&- || status=$?
+  timeout --signal INT --kill-after 5 400 taskset --cpu-list "$cpus" env LD_PRELOAD="$library" \
+    "bin/$1" >"logs/$1" 2>&1 </dev/null 9<&- || status=$?
   echo "exit status $status after $((SECONDS - start)) s" >>"logs/$1"
   if ((status == 0)); then
     touch "passed/$1"
@@ -46,7 +49,7 @@ run_test() {
   fi
 }
 export -f run_test
-export library
+export library list
 
 # run_tests AT-ONCE NAME...
 run_tests() {
@@ -57,8 +60,8 @@ run_tests() {
 rm -rf logs passed
 mkdir logs passed
 say "running ${#tests[@]} tests; their logs go to $folder/logs"
-run_tests $((2 * $(nproc))) "${together[@]}"
-run_tests 1 "${alone[@]}"
+run_tests $(($(nproc) + 1)) "${busy[@]}"
+run_tests $((2 * $(nproc) + 3)) "${together[@]}"
 
 # Only passes are recorded, so a test that never started counts as failed.
 passed=$(find passed -type f | wc -l)
