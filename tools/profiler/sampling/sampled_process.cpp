@@ -88,7 +88,8 @@ void sampled_process::find_record(const task_status& status, std::uint64_t now) 
                         age > (status.state == 'S' ? time_to_load : longest_load)))
     return;
   space_->refresh(0);
-  if (space_->maps_profile() && age < time_to_load) return;  // Its record is about to be seen.
+  // Its record is about to be seen, or has been made since this sample read the table.
+  if (space_->maps_profile() && (age < time_to_load || !std::exchange(is_overdue_, true))) return;
   use_record(format::file.create<format::process_record>([&](format::process_record& process) {
     process = {0, pid_, status.parent, 0, now, 0, pid_namespace_of(getpid()), {}};
     command_of(pid_).copy(process.command.data(), process.command.size());

@@ -62,6 +62,7 @@ class sampled_process {
   format::refusal refusal_ = format::refusal::none;
   record_id record_ = 0;
   bool is_recorded_ = false;
+  bool is_overdue_ = false;  // An earlier sample found it with the recorder, but no record.
   format::remark_record* unrecorded_remark_ = nullptr;
   std::map<pid_t, sampled_thread> threads_;  // By the id that the process sees.
   std::map<pid_t, pid_t> inner_ids_;         // By ours.
