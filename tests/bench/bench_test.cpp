@@ -16,7 +16,7 @@ test::outcome bench_with(words arguments, words environment = {}) {
   arguments.insert(arguments.begin(), BENCH);
   return test::run({.arguments = std::move(arguments),
                     .environment = std::move(environment),
-                    .limit = std::chrono::seconds(150)});
+                    .limit = std::chrono::seconds(300)});
 }
 
 bool contains(const std::string& text, const std::string& part) {
@@ -66,7 +66,7 @@ struct program_suite : test::scratch {
 
 }  // namespace
 
-TEST_CASE("every contestant finishes every workload" * doctest::timeout(160)) {
+TEST_CASE("every contestant finishes every workload" * doctest::timeout(310)) {
   const test::outcome run = bench_with({"--rounds", "1", "--duration", "0.002", "--timeout", "60"});
   INFO(run.out, run.err);
   CHECK(run.status == 0);

@@ -1,6 +1,8 @@
 // Timing many tasks that may be fibers, so that only the whole process's CPU time is known.
 #pragma once
 
+#include <pthread.h>
+
 #include <atomic>
 #include <chrono>
 #include <cstdint>
@@ -95,9 +97,18 @@ inline constexpr std::chrono::milliseconds start_up_pause{10};
 struct plain_threads {
   static void run(int /*workers*/, int tasks, const std::function<void(int)>& body) {
     std::vector<std::thread> threads(static_cast<std::size_t>(tasks));
+    // Thousands of tasks that poll for the rest would starve the thread that is creating those.
+    pthread_barrier_t all_exist;
+    pthread_barrier_init(&all_exist, nullptr, static_cast<unsigned>(tasks));
     int index = 0;
-    for (std::thread& each : threads) each = start_thread([&, own = index++] { body(own); });
+    for (std::thread& each : threads) {
+      each = start_thread([&, own = index++] {
+        pthread_barrier_wait(&all_exist);
+        body(own);
+      });
+    }
     for (std::thread& each : threads) each.join();
+    pthread_barrier_destroy(&all_exist);
   }
   static void pause() { std::this_thread::sleep_for(start_up_pause); }
 };

@@ -99,6 +99,10 @@ std::vector<std::uint64_t> trial::run(const std::vector<role>& roles) {
   const snapshot first = take_snapshot(workers, cpu_clocks);
   sleep_seconds(measured_seconds());
   const snapshot last = take_snapshot(workers, cpu_clocks);
+  // On a busy machine a short trial can pass before any worker has had a CPU.
+  while (std::ranges::all_of(workers, [](const worker& each) { return each.operations() == 0; })) {
+    sleep_seconds(0.001);
+  }
   for (worker& each : workers) each.running_ = false;
   for (std::thread& thread : threads) thread.join();
   pthread_barrier_destroy(&start);
