@@ -46,10 +46,12 @@ TEST_CASE("the printers show each lock's owner and queue") {
 TEST_CASE("the probes fire in order, with the time waited, under a whole stack") {
   const std::string report = "printf \"waited 5 ms: %d\\n\", $_probe_arg1 >= 5000000";
   for (const std::string scenario : {"timeout/std", "timeout/linked"}) {
+    // The guest may be held up between setting its deadline and waiting, so we supply the 5 ms.
     const std::string shown =
         debug({OPTIMIZED_PATH, scenario},
               {"break main", "run", "tbreak -probe-stap spinpark:contended", "continue", report,
-               "tbreak -probe-stap spinpark:timeout", "continue", report, "backtrace"});
+               "shell sleep 0.005", "tbreak -probe-stap spinpark:timeout", "continue", report,
+               "backtrace"});
     CHECK(mentions(shown, {"waited 5 ms: 0", "waited 5 ms: 1", "lock_contended", "start_thread"}));
   }
   const std::string shown =

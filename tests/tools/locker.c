@@ -51,6 +51,11 @@ static void* stay(void* argument) {
   _exit(argument != NULL);
 }
 
+static void* outlive(void* main_thread) {
+  pthread_join(*(pthread_t*)main_thread, NULL);
+  return stay(NULL);
+}
+
 static void on_threads(void* (*body)(void*)) {
   pthread_t started[threads];
   for (int index = 0; index < threads; ++index) pthread_create(&started[index], NULL, body, NULL);
@@ -75,8 +80,10 @@ int main(int argc, char** argv, char** environment) {
     if (strcmp(step, "_exit") == 0) _exit(0);
     if (strcmp(step, "stay") == 0) stay(NULL);
     if (strcmp(step, "stay-without-main") == 0) {
+      static pthread_t main_thread;
+      main_thread = pthread_self();
       pthread_t other;
-      pthread_create(&other, NULL, stay, NULL);
+      pthread_create(&other, NULL, outlive, &main_thread);
       pthread_exit(NULL);
     }
   }

@@ -26,7 +26,7 @@ class scratch {
   [[nodiscard]] outcome shell(const std::string& script) const {
     const std::string helper =
         R"(script() { f=$1; shift; printf '%s\n' "$@" >"$f"; chmod +x "$f"; }; )";
-    return run({{"bash", "-ec", helper + script}, variables_, "", path_});
+    return run({{"bash", "-ec", helper + script}, variables_, "", path_, std::chrono::seconds(55)});
   }
 
   void prepare(const std::string& script) const {

@@ -68,21 +68,14 @@ void busy_holder() {
   repeat_culprit(lock, waiters, 50'000);
 }
 
-// A spinning waiter never sleeps, so the holder waits for it to have used CPU time.
+// A spinning waiter never sleeps, so the holder waits for it to have drawn its ticket.
 NAMED_FRAME void spin_culprit() {
   spinpark::ticket_lock lock;
   crowd waiters;
   const std::lock_guard held(lock);
-  std::atomic<clockid_t> cpu_clock{0};
-  waiters.add([&] {
-    clockid_t own = 0;
-    pthread_getcpuclockid(pthread_self(), &own);
-    cpu_clock = own;
-    victim(lock);
-  });
-  using spinpark::detail::millisecond;
-  test::wait_until(
-      [&] { return cpu_clock != 0 && spinpark::detail::now(cpu_clock) > 5 * millisecond; });
+  waiters.add([&] { victim(lock); });
+  test::wait_until([&] { return spinpark::detail::access::core(lock).last_arrival() == 2; });
+  sleep_ms(5);
 }
 
 template <class Lock>

@@ -55,7 +55,8 @@ void short_and_long() {
       const clock::time_point asked = clock::now();
       const std::lock_guard held(global_lock);
       const clock::time_point taken = clock::now();
-      waited += (taken - asked).count();
+      // A stall just outside the wait would pass for it, so no single one counts for much.
+      waited += std::min(taken - asked, enough / 100).count();
       while (clock::now() - taken < std::chrono::microseconds(5)) {
       }
     }
