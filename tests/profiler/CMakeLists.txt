@@ -49,6 +49,9 @@ spinpark_add_test(findings_test EXTENDED
 spinpark_compile_as_one(findings_test)
 add_dependencies(findings_test order_subject waits_subject)
 spinpark_add_test(runtimes_test EXTENDED SOURCES runtimes_test.cpp LIBRARIES profiler_workspace)
+# These two sample waits of 100 ms. Another test's crowd of threads can keep the sampler from a CPU
+# for longer than that.
+set_tests_properties(findings_test runtimes_test PROPERTIES RUN_SERIAL ON)
 
 # Built by `tools/check fuzz`, with Clang.
 add_executable(profile_fuzzer EXCLUDE_FROM_ALL)

@@ -54,12 +54,15 @@ TEST_CASE_FIXTURE(workspace, "a hang that is no deadlock shows where the holder 
   CHECK_HAS(shell("cat text").out, "holds it\n      and waits for I/O in yard::holder_reads (");
   expect("cat text idle.text screen | grep -c Deadlock || grep -c 'yard::gate .sampled' screen",
          "0\n1\n");
-  expect_json(".outcome, .locks[0].wait_ns / .duration_ns > 0.8", "was left running\ntrue");
+  // The profile's own duration also has the making of its file, which a busy disk can stretch.
+  expect_json(".outcome, .locks[0].wait_ns > 0.8 * 1.2e9 and .locks[0].wait_ns <= .duration_ns",
+              "was left running\ntrue");
 }
 
 TEST_CASE_FIXTURE(workspace, "an attached profile ends with its process, and measures it") {
   prepare(with_start + R"(start ready stop plain
-      ./spinpark profile -p $pid 2>text & await sampling text; await 'State:.T' /proc/$pid/status
+      ./spinpark profile -p $pid 2>text & echo $! >sampler
+      await sampling text; await 'State:.T' /proc/$pid/status
       kill -CONT $pid; wait $pid $!; sed -i /ready/d out)");
   expect_turns("take_turn");
   expect_json(".outcome, .locks[0].holder_states[0].name", "ended\nblocked in a sleep");
@@ -85,7 +88,10 @@ TEST_CASE_FIXTURE(workspace,
 
 TEST_CASE_FIXTURE(workspace, "threads, memory and the program's file may vanish during sampling") {
   prepare(with_start + R"(cp --remove-destination "$SUBJECTS/waits_subject" .; start churn
-      rm waits_subject; ./spinpark profile -p $pid --duration 1 2>text)");
+      rm waits_subject; ./spinpark profile -p $pid 2>text & await sampling text; sleep 1
+      until ./spinpark report -f json 2>gone | jq '[.locks[], .other_waits[] | .waits] | add > 30' |
+        grep -q true; do sleep 0.1; done
+      kill $!; wait $!)");
   CHECK_HAS(shell("cat text").out, "yard::churn");
 }
 

@@ -1,5 +1,5 @@
-// Four threads each hold one lock for 100 ms, and print the nanoseconds that they waited: in all,
-// and asleep, which leaves out any wait for a CPU.
+// Four threads each hold one lock for 100 ms or more, and print the nanoseconds that they waited:
+// in all, and asleep, which leaves out any wait for a CPU.
 #pragma once
 
 #include <cstdio>
@@ -24,6 +24,27 @@ inline long long time_awake() {
   return running + runnable;
 }
 
+// The process named in ./sampler sleeps after each sample. Zero if there is none.
+inline long samples_taken() {
+  std::string word;
+  std::ifstream("sampler") >> word;
+  std::ifstream status("/proc/" + word + "/status");
+  while (status >> word && word != "voluntary_ctxt_switches:") {
+  }
+  long count = 0;
+  status >> count;
+  return count;
+}
+
+// Sleeps for `least`, and on a busy machine until that sleep has been sampled. Returns its length.
+inline steady_clock::duration sleep_until_sampled(steady_clock::duration least) {
+  const auto start = steady_clock::now();
+  const long before = samples_taken();
+  sleep_for(least);
+  while (before != 0 && samples_taken() < before + 4) sleep_for(least);
+  return steady_clock::now() - start;
+}
+
 template <class Take>
 [[gnu::noinline]] void take_turn(Take take) {
   nanoseconds_awake -= time_awake();
@@ -35,15 +56,18 @@ template <class Take>
 
 template <class Take, class Release>
 void take_turns(Take take, Release release) {
+  // No turn is shorter than the first, in which all wait: most of that would look like an idle
+  // pool.
+  steady_clock::duration first{};
   const auto turn = [&] {
     take_turn(take);
-    sleep_for(100ms);
+    sleep_until_sampled(first);
     release();
   };
   std::array<std::jthread, 3> others;
   take();
   for (std::jthread& other : others) other = start_waiter(turn);
-  sleep_for(100ms);
+  first = sleep_until_sampled(100ms);
   release();
   others = {};
   const long long waited = nanoseconds_waited.exchange(0);

@@ -16,13 +16,22 @@ def time_awake() -> int:
         return sum(map(int, figures.read().split()[:2]))
 
 
+def samples_taken() -> int:
+    with open("sampler") as sampler, open(f"/proc/{int(sampler.read())}/status") as status:
+        words = status.read().split()
+    return int(words[words.index("voluntary_ctxt_switches:") + 1])
+
+
 def take_turn(_: int) -> None:
     all_start.wait()
     awake, start = time_awake(), time.monotonic_ns()
     with crane:
         waited = time.monotonic_ns() - start
         waits.append((waited, waited - (time_awake() - awake)))
+        enough = samples_taken() + 4
         time.sleep(0.1)
+        while samples_taken() < enough:
+            time.sleep(0.1)
 
 
 def compute(_: int) -> None:

@@ -12,6 +12,22 @@ fn time_awake() -> i64 {
     figures.split(' ').take(2).map(|figure| figure.parse().unwrap_or(0)).sum()
 }
 
+fn samples_taken() -> Option<i64> {
+    let sampler = std::fs::read_to_string("sampler").ok()?;
+    let status = std::fs::read_to_string(format!("/proc/{}/status", sampler.trim())).ok()?;
+    let mut words = status.split_whitespace();
+    words.find(|word| *word == "voluntary_ctxt_switches:")?;
+    words.next()?.parse().ok()
+}
+
+fn sleep_until_sampled() {
+    let enough = samples_taken().map(|before| before + 4);
+    thread::sleep(Duration::from_millis(100));
+    while samples_taken() < enough {
+        thread::sleep(Duration::from_millis(100));
+    }
+}
+
 #[inline(never)]
 fn take_turn(all_start: &Barrier) {
     all_start.wait();
@@ -20,7 +36,7 @@ fn take_turn(all_start: &Barrier) {
     let waited = start.elapsed().as_nanos() as i64;
     totals[0] += waited;
     totals[1] += waited - (time_awake() - awake);
-    thread::sleep(Duration::from_millis(100));
+    sleep_until_sampled();
 }
 
 #[inline(never)]

@@ -13,6 +13,7 @@
 #include <condition_variable>
 #include <csignal>
 #include <cstdio>
+#include <ctime>
 #include <functional>
 #include <latch>
 #include <map>
@@ -82,7 +83,7 @@ void file_lock() {
 void slow_initialization() {
   static const bool is_ready = [] {
     start_waiter(slow_initialization).detach();
-    sleep_for(300ms);
+    sleep_until_sampled(300ms);
     return true;
   }();
   if (!is_ready) std::abort();
@@ -135,9 +136,11 @@ void shards() {
 void idle_pool() {
   static spinpark::counting_semaphore<> jobs(0);
   std::array<std::jthread, 4> pool;
+  const auto start = steady_clock::now();
   for (std::jthread& worker : pool) worker = start_waiter([] { jobs.acquire(); });
+  const auto gathering = steady_clock::now() - start;
   delay(registry, use_registry, 50ms);
-  sleep_for(400ms);
+  sleep_until_sampled(400ms + 3 * gathering);  // For most of the time, all must be waiting.
   jobs.release(pool.size());
 }
 
@@ -171,14 +174,23 @@ void holders() {
       pthread_setname_np(pthread_self(), "docker");
       use_registry(outer);
     });
-    sleep_for(300ms);
+    sleep_until_sampled(300ms);
     guard.unlock();
   }
-  std::unique_lock guard(busy);
-  const std::jthread waiter = start_waiter([] { use_object(busy); });
-  for (const auto end = steady_clock::now() + 300ms; steady_clock::now() < end;) {
-  }
-  guard.unlock();
+  // The holder is a new thread that never sleeps, so that no sample can find it blocked.
+  std::atomic<bool> is_held{false};
+  std::atomic<bool> is_wanted{false};
+  const std::jthread worker([&] {
+    const std::lock_guard guard(busy);
+    is_held = true;
+    while (!is_wanted) {
+    }
+    for (const std::clock_t end = std::clock() + CLOCKS_PER_SEC / 4; std::clock() < end;) {
+    }
+  });
+  while (!is_held) sleep_for(100us);
+  is_wanted = true;
+  use_object(busy);
 }
 
 // The holder shares its CPU with three others that never sleep.
@@ -188,8 +200,8 @@ void starved_holder() {
   sched_setaffinity(0, sizeof one, &one);
   std::unique_lock guard(registry);
   const std::jthread waiter = start_waiter([] { use_object(registry); });
-  const auto compute = [end = steady_clock::now() + 400ms] {
-    while (steady_clock::now() < end) {
+  const auto compute = [end = std::clock() + CLOCKS_PER_SEC * 2 / 5] {
+    while (std::clock() < end) {
     }
   };
   const std::array rivals{std::jthread(compute), std::jthread(compute), std::jthread(compute)};

@@ -14,10 +14,11 @@ struct workspace : scratch {
     prepare(R"(ln -s "$COMMAND" "$SUBJECTS"/*subject .; gzip -dc "$SOURCES/version1.gz" >saved)");
   }
 
-  // Leaves the text report in ./text, and the program's output in ./out.
+  // Leaves the text report in ./text, the program's output in ./out, and the command's process id
+  // in ./sampler.
   void profile(const std::string& program) const {
-    prepare("rm -f json; ./spinpark profile " + program +
-            " >out 2>text || { cat text >&2; false; }");
+    prepare("rm -f json; (echo $BASHPID >sampler; exec ./spinpark profile " + program +
+            ") >out 2>text || { cat text >&2; false; }");
   }
 
   // What jq makes of the last profile's JSON.
