@@ -101,12 +101,15 @@ sampler& sampler_of(const wait_note& note) noexcept {
 void count_thread(record_id lock, std::uint64_t who) noexcept {
   constexpr unsigned slot_bits = 18;
   constexpr std::size_t longest_probe = 32;
-  static constinit std::array<std::uint64_t, 1U << slot_bits> counted{};
+  constexpr unsigned page_bits = 9;
+  constexpr std::size_t page = 1U << page_bits;
+  static constinit std::array<std::uint64_t, page + (1U << slot_bits) + longest_probe> counted{};
   const std::uint64_t key = mix(mix(0, lock), who) | 1;
   for (std::size_t probe = 0; probe < longest_probe; ++probe) {
-    // The first probes stay in one page, which is all that most programs touch.
-    const unsigned bits = probe < 2 ? 9 : slot_bits;
-    std::uint64_t& slot = counted[((key >> (64 - bits)) + probe) % counted.size()];
+    // The first probes stay in one page, which is all that most programs touch. The rest keep out
+    // of it, since it soon fills.
+    const std::size_t home = probe < 2 ? key >> (64 - page_bits) : page + (key >> (64 - slot_bits));
+    std::uint64_t& slot = counted[home + probe];
     if (load(slot) == key) return;
     if (load(slot) == 0 && replace(slot, 0, key)) {
       add(file.find<lock_record>(lock)->threads, 1);

@@ -42,6 +42,12 @@ TEST_CASE("500 threads on one lock are all counted") {
   CHECK(profile.only_lock().waits.count == 500);
 }
 
+TEST_CASE("so are 2000 that come one after another") {
+  const recording profile(GUEST_PATH, "2000");
+  CHECK(profile.only_lock().threads == 2000);
+  CHECK(profile.head().lost.identities == 0);
+}
+
 TEST_CASE("many short waits outweigh one long one") {
   const recording profile(GUEST_PATH, "short-and-long");
   REQUIRE(profile.locks().size() == 2);

@@ -74,6 +74,16 @@ void rapid_waits() {
   }).join();
 }
 
+void thread_after_thread() {
+  const std::lock_guard held(global_lock);
+  for (int round = 0; round < 2000; ++round) {
+    std::jthread([] {
+      const timespec past{};
+      pthread_mutex_timedlock(global_lock.native_handle(), &past);
+    }).join();
+  }
+}
+
 NAMED_FRAME void wrapped_lock() { global_lock.lock(); }
 
 NAMED_FRAME void frequent_user() {
@@ -259,6 +269,7 @@ int main(int count, char** arguments) {
                                                      {"three", [] { contend(global_lock, 3); }},
                                                      {"short-and-long", short_and_long},
                                                      {"rapid", rapid_waits},
+                                                     {"2000", thread_after_thread},
                                                      {"wrapper", busy_wrapper},
                                                      {"crash", crash},
                                                      {"_exit", exit_at_once},
