@@ -1,4 +1,5 @@
 // Reading a profile, and what each format makes of it.
+#include <deque>
 #include <random>
 
 #include "cli/failure.hpp"
@@ -116,6 +117,20 @@ TEST_CASE("a program's own layer over its locks is told from the code that uses 
                                  "Impl::init", "Variable::write", "MutexImpl::report", "::", "_"}) {
     CHECK_MESSAGE(!names_lock_wrapper(name), name);
   }
+}
+
+TEST_CASE("the call of a Rust closure is not an initialization") {
+  const auto kind_of = [](std::initializer_list<const char*> functions) {
+    std::deque<frame> frames;
+    call_stack stack;
+    for (const char* function : functions)
+      stack.push_back(&frames.emplace_back(source_place{.function = function}, "shop", 0));
+    return std::string(meaning_of(stack).kind);
+  };
+  CHECK(kind_of({"std::sync::barrier::Barrier::wait", "shop::open",
+                 "core::ops::function::FnOnce::call_once", "alloc::boxed::Box::call_once"}) ==
+        "latch or barrier");
+  CHECK(kind_of({"std::call_once", "shop::open"}) == "initialization");
 }
 
 TEST_CASE("mutexes that each keep one thread waiting are idle only if their holder is") {

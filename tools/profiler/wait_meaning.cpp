@@ -69,6 +69,8 @@ wait_meaning meaning_of(const call_stack& stack) {
   std::string names;
   int own_frames = 0;
   for (const frame* each : stack) {
+    // Rust calls every closure through a call_once in these crates, which initializes nothing.
+    if (each->name.starts_with("core::") || each->name.starts_with("alloc::")) continue;
     names += each->name + ' ';
     if (!each->is_wrapper && ++own_frames == 2) break;
   }
