@@ -107,8 +107,8 @@ TEST_CASE_FIXTURE(workspace, "a process that cannot be sampled gets the cause an
   const std::string refused = with_start + "start private reads; " + limited + "./spinpark ";
   expect(refused + "profile -p $pid", "", cause, 1);
   expect(refused + "top $pid", "", cause, 1);
-  expect("test ! -e spinpark.profile; " + limited +
-             "./spinpark profile ./waits_subject private plain 2>&1 | grep -c -e '^1.*crane' -e "
+  expect("test ! -e spinpark.profile; (echo $BASHPID >sampler; exec " + limited +
+             "./spinpark profile ./waits_subject private plain) 2>&1 | grep -c -e '^1.*crane' -e "
              "'not sampled.*" +
              cause + "'",
          "2\n");
