@@ -7,6 +7,7 @@
 #include <liburing.h>
 #include <linux/membarrier.h>
 #include <poll.h>
+#include <pthread.h>
 #include <algorithm>
 #include <array>
 #include <cstdio>
@@ -109,11 +110,31 @@ class ring {
   }
 
  private:
+  // When a ring is taken down, the kernel interrupts the thread that made it, as a signal would. So
+  // that is a thread of its own. Our caller may hold the loader's lock, in a plugin's constructor,
+  // so that thread binds no symbol, uses no thread-local variable and throws nothing.
   int set_up(unsigned flags) noexcept {
-    io_uring_params parameters{};
-    parameters.flags = flags | IORING_SETUP_CQSIZE;
-    parameters.cq_entries = completion_slots;
-    return io_uring_queue_init_params(submission_slots, &ring_, &parameters);
+    struct order {
+      decltype(&io_uring_queue_init_params) create;
+      io_uring* made;
+      io_uring_params parameters;
+      int result;
+    } wanted{io_uring_queue_init_params, &ring_, {}, 0};
+    wanted.parameters.flags = flags | IORING_SETUP_CQSIZE;
+    wanted.parameters.cq_entries = completion_slots;
+    const auto fill = [](void* given) -> void* {
+      order& each = *static_cast<order*>(given);
+      each.result = each.create(submission_slots, each.made, &each.parameters);
+      return nullptr;
+    };
+    pthread_t maker{};
+    if (const int error = pthread_create(&maker, nullptr, fill, &wanted)) return -error;
+    // A cancellation would leave the maker with a dead frame.
+    int cancel_state = 0;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+    pthread_join(maker, nullptr);
+    pthread_setcancelstate(cancel_state, nullptr);
+    return wanted.result;
   }
 
   io_uring ring_{};

@@ -1,5 +1,6 @@
 // Stacks, crashes, and living in a process with debuggers, libraries and forks.
 #include <dlfcn.h>
+#include <sys/epoll.h>
 #include <unwind.h>
 #include <csignal>
 #include <fstream>
@@ -116,6 +117,15 @@ TEST_CASE("100,000 fibers live at once, and give their memory back" *
   all_alive.count_down();
   pool.shutdown();
   if (!is_sanitized) CHECK(resident_bytes() < before + (peak - before) / 3);
+}
+
+// The kernel takes a ring down a few ticks after it is closed. EINTR would end the wait early.
+TEST_CASE("the end of a scheduler does not interrupt the thread that made it") {
+  const int nothing = epoll_create1(EPOLL_CLOEXEC);
+  sched::scheduler(2).spawn([] { sched::sleep_for(1ms); }).join();
+  epoll_event event{};
+  CHECK(epoll_wait(nothing, &event, 1, 300) == 0);
+  close(nothing);
 }
 
 TEST_CASE("a stack has the size that was asked for, and is used again") {

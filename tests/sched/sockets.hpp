@@ -58,8 +58,7 @@ inline std::string pattern(std::size_t size) {
   return bytes;
 }
 
-// `size` bytes, or all until the end. Not MSG_WAITALL: some time after a ring is closed, the kernel
-// interrupts the thread that made it, and that call then returns what it has.
+// `size` bytes, or all until the end.
 inline std::string receive(int socket, std::size_t size) {
   std::string bytes(size, '\0');
   std::size_t done = 0;
