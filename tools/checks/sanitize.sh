@@ -18,7 +18,7 @@ export UBSAN_OPTIONS="print_stacktrace=1 ${UBSAN_OPTIONS-}"
 
 status=0
 for preset in "${presets[@]}"; do
-  build "$preset" tests/all
+  GLIBC_TUNABLES=glibc.malloc.hugetlb=1 build "$preset" tests/all # Spares Clang many page faults.
   folder=$(build_folder "$preset")
   run=("${fixed_addresses[@]}" env)
   suite=(ctest --test-dir "$folder" --output-on-failure --no-tests=error --parallel "$(nproc)")
