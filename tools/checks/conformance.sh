@@ -8,7 +8,7 @@ pattern=${1:-.}
 # tests_run HOW: the listed tests that match the pattern and whose first word matches HOW.
 tests_run() { sed -En "s/^($1) //p" "$list" | grep -E -- "$pattern" || true; }
 mapfile -t busy < <(tests_run busy)
-mapfile -t together < <(tests_run 'first-cpu|last-cpu|together')
+mapfile -t together < <(tests_run 'one-cpu|together')
 tests=("${busy[@]}" "${together[@]}")
 ((${#tests[@]} > 0)) || die "no test in $list matches '$pattern'"
 
@@ -36,8 +36,7 @@ export TIMEOUTFACTOR=8
 run_test() {
   local status=0 start=$SECONDS cpus
   cpus=$(sed -n 's/^Cpus_allowed_list:\s*//p' /proc/self/status)
-  if grep -qx "first-cpu $1" "$list"; then cpus=${cpus%%[,-]*}; fi
-  if grep -qx "last-cpu $1" "$list"; then cpus=${cpus##*[,-]}; fi
+  if grep -qx "one-cpu $1" "$list"; then cpus=${cpus%%[,-]*}; fi
   # For tests that have no driver or no useful limit. The driver kills its child on SIGINT.
   timeout --signal INT --kill-after 5 400 taskset --cpu-list "$cpus" env LD_PRELOAD="$library" \
     "bin/$1" >"logs/$1" 2>&1 </dev/null 9<&- || status=$?
