@@ -1,11 +1,13 @@
 #include <doctest/doctest.h>
 
 #include <atomic>
+#include <deque>
 #include <memory>
 #include <random>
 #include <stdexcept>
 
 #include "inspect.hpp"
+#include "support/sleeper.hpp"
 
 using namespace std::chrono_literals;
 
@@ -58,6 +60,26 @@ TEST_CASE_TEMPLATE("a condition may be destroyed right after notify_all", Condit
     });
     REQUIRE(finished == 5);
   }
+}
+
+TEST_CASE("after a long wait for a new condition's broadcast, no waiter spins on the next") {
+  namespace detail = spinpark::detail;
+  spinpark::mutex mutex;
+  spinpark::condition_variable opened;
+  bool is_open = false;
+  std::deque<test::sleeper> waiters;
+  for (int index = 0; index < 4; ++index) {
+    waiters.emplace_back([&] {
+      std::construct_at(&detail::own_history().new_events);  // An earlier thread's.
+      std::unique_lock held(mutex);
+      opened.wait(held, [&] { return is_open; });
+      CHECK_FALSE(detail::spins_pay_for(detail::event_history()));
+    });
+  }
+  std::this_thread::sleep_for(5ms);
+  const std::lock_guard held(mutex);
+  is_open = true;
+  opened.notify_all();
 }
 
 TEST_CASE_TEMPLATE("a timed wait ends on its own clock, holding the lock", Condition,

@@ -216,8 +216,11 @@ class condition_list {
     }
     if (woken == 0) return chosen;
     const bool was_short = oldest_sleeper == nullptr || waited_briefly(*oldest_sleeper, woken);
-    // The waiter cannot judge this, since it would count the time that it takes to wake.
-    if (!was_short && history_.is_blank()) oldest_sleeper->state.fetch_or(node_bit::long_wait);
+    // A waiter cannot judge this, since it would count the time that it takes to wake.
+    if (!was_short && history_.is_blank()) {
+      node_chain rest = chosen;
+      while (wait_node* node = rest.pop()) node->state.fetch_or(node_bit::long_wait);
+    }
     history_.record(was_short);
     return chosen;
   }
