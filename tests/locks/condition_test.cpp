@@ -70,8 +70,8 @@ TEST_CASE("after a long wait for a new condition's broadcast, no waiter spins on
   std::deque<test::sleeper> waiters;
   for (int index = 0; index < 4; ++index) {
     waiters.emplace_back([&] {
-      std::construct_at(&detail::own_history().new_events);  // An earlier thread's.
       std::unique_lock held(mutex);
+      std::construct_at(&detail::own_history().new_events);  // An earlier thread's.
       opened.wait(held, [&] { return is_open; });
       CHECK_FALSE(detail::spins_pay_for(detail::event_history()));
     });

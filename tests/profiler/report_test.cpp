@@ -131,6 +131,7 @@ TEST_CASE("the call of a Rust closure is not an initialization") {
                  "core::ops::function::FnOnce::call_once", "alloc::boxed::Box::call_once"}) ==
         "latch or barrier");
   CHECK(kind_of({"std::call_once", "shop::open"}) == "initialization");
+  CHECK(kind_of({"core::Barrier::wait", "core::open", "std::call_once"}) == "latch or barrier");
 }
 
 TEST_CASE("mutexes that each keep one thread waiting are idle only if their holder is") {

@@ -70,7 +70,8 @@ wait_meaning meaning_of(const call_stack& stack) {
   int own_frames = 0;
   for (const frame* each : stack) {
     // Rust calls every closure through a call_once in these crates, which initializes nothing.
-    if (each->name.starts_with("core::") || each->name.starts_with("alloc::")) continue;
+    const bool is_in_crate = each->name.starts_with("core::") || each->name.starts_with("alloc::");
+    if (is_in_crate && each->is_wrapper) continue;
     names += each->name + ' ';
     if (!each->is_wrapper && ++own_frames == 2) break;
   }
