@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 
 #include <spinpark/detail/deadline.hpp>
@@ -27,17 +28,20 @@ class switch_lock {
 
  private:
   // The holder may have been preempted, and may have a lower priority, which no yield would help.
+  // Naps grow, or a crowd that polled would leave that holder no CPU.
   [[gnu::noinline]] void lock_contended() noexcept {
     constexpr int spins = 200;
     constexpr int yields = 8;
+    constexpr nanoseconds longest_nap = 100 * millisecond;
+    nanoseconds nap = 50 * microsecond;
     for (int tries = may_spin() ? 0 : spins; !try_lock(); ++tries) {
       if (tries < spins) {
         pause_cpu();
       } else if (tries < spins + yields) {
         give_way();
       } else {
-        const atomic<std::uint32_t> unchanging{0};
-        futex_wait(unchanging, 0, now() + 50 * microsecond);
+        futex_nap(nap);
+        nap = std::min(nap + nap / 2, longest_nap);
       }
     }
   }

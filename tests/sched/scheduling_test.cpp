@@ -8,6 +8,7 @@
 #include <spinpark/latch.hpp>
 #include <spinpark/semaphore.hpp>
 
+#include "../../sched/src/switch_lock.hpp"
 #include "../../sched/src/timer_heap.hpp"
 #include "fixture.hpp"
 #include "sockets.hpp"
@@ -69,6 +70,29 @@ void check_progress_beside(
   gate.count_down();
   parent.join();
   CHECK(finished == 3);
+}
+
+// A thousand that each looked every 50 us would keep a preempted holder from running for seconds.
+TEST_CASE("a waiter for one of the scheduler's own locks looks less and less often") {
+  spinpark::detail::fibers::switch_lock lock;
+  std::atomic<bool> has_begun = false;
+  lock.lock();
+  const std::jthread waiter([&] {
+    const auto sleeps = [] {
+      rusage usage{};
+      getrusage(RUSAGE_THREAD, &usage);
+      return usage.ru_nvcsw;
+    };
+    const auto start = steady::now();
+    const long before = sleeps();
+    has_begun = true;
+    lock.lock();
+    CHECK(sleeps() - before < 50 + (steady::now() - start) / 50ms);
+    lock.unlock();
+  });
+  wait_until([&] { return has_begun.load(); });
+  std::this_thread::sleep_for(200ms);
+  lock.unlock();
 }
 
 TEST_CASE("one worker runs yielding fibers in turn") {

@@ -25,9 +25,11 @@ class list_lock {
     return true;
   }
 
-  // It is never held across a fiber switch, so this blocks the thread.
+  // It is never held across a fiber switch, so this blocks the thread. Naps grow long, or a crowd
+  // that polled would leave a preempted holder no CPU.
   void lock() noexcept {
-    for (nanoseconds nap = 20 * microsecond; !try_lock(); nap = std::min(2 * nap, millisecond)) {
+    constexpr nanoseconds longest = 50 * millisecond;
+    for (nanoseconds nap = 20 * microsecond; !try_lock(); nap = std::min(2 * nap, longest)) {
       futex_nap(nap);
     }
   }
