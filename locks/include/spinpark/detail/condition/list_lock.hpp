@@ -25,11 +25,9 @@ class list_lock {
     return true;
   }
 
-  // It is never held across a fiber switch, so this blocks the thread. Naps grow long, or a crowd
-  // that polled would leave a preempted holder no CPU.
+  // It is never held across a fiber switch, so this blocks the thread.
   void lock() noexcept {
-    constexpr nanoseconds longest = 50 * millisecond;
-    for (nanoseconds nap = 20 * microsecond; !try_lock(); nap = std::min(2 * nap, longest)) {
+    for (nanoseconds nap = 20 * microsecond; !try_lock(); nap = std::min(2 * nap, millisecond)) {
       futex_nap(nap);
     }
   }
