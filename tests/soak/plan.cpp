@@ -77,7 +77,7 @@ std::optional<plan> plan_a_hang(std::string_view scene_name, std::uint64_t seed)
         round.actors == 16 && round.fibers == 0 && round.steps > 4 && round.dawdle_rate == 2;
     const bool sleeps_soundly =
         round.faults.allowed != timers::all && !round.signals && round.faults.spurious_return == 0;
-    // Under `park` a waiter sleeps on the word, and only its timer moves it to the queue.
+    // Under `park` a waiter sleeps on the word, so a hang may leave no queue.
     const bool queues =
         round.faults.failed_mapping == 0 && round.policy != std::string_view("park");
     if (is_wanted(round.type) && contends && sleeps_soundly && queues && round.fork_rate == 0) {
